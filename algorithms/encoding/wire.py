@@ -35,6 +35,10 @@ class Cursor:
         self._data = memoryview(data)
         self._at = 0
 
+    @property
+    def position(self) -> int:
+        return self._at
+
     def take(self, size: int) -> memoryview:
         if not 0 <= size <= len(self._data) - self._at:
             raise FormatError("the data ends early")

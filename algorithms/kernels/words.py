@@ -37,6 +37,19 @@ def multiply_add(_: Any, a: Any, b: Any, high: Any, low: Any) -> Any:
 
 
 @intrinsic
+def choose(_: Any, condition: Any, a: Any, b: Any) -> Any:
+    """`a if condition else b` with no branch, for a condition that no processor could predict."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        chosen = builder.select(*arguments)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    word = types.unliteral(b)
+    return word(types.boolean, word, word), build
+
+
+@intrinsic
 def count_ones(_: Any, word: Any) -> Any:
     return types.int64(types.uint64), lambda _, builder, __, args: builder.ctpop(args[0])
 

@@ -30,6 +30,7 @@ COMMANDS = [
     f"{COUNT} keys.txt --tokens chars",
     f"{COUNT} lists.json --key items[]",
     f"{COUNT} keys.parquet --key number",
+    f"{COUNT} large.parquet --key text",
     "lookup counts absent",
     *(f"dedup keys.{kind} {SELECT}" for kind in ("txt", "csv", "jsonl", "avro", "parquet")),
     f"dedup keys.jsonl --key text --against keys.avro --exchange routed {SELECT}",
@@ -50,6 +51,8 @@ def write_inputs() -> None:
     Path("lists.json").write_text(json.dumps([{"items": ["a", "b"]}] * 2))
     pyarrow.csv.write_csv(pa.Table.from_pylist(rows), "keys.csv")
     pyarrow.parquet.write_table(pa.Table.from_pylist(rows), "keys.parquet")
+    large = pa.table({"text": [f"{n:0200}" for n in range(8000)]})
+    pyarrow.parquet.write_table(large, "large.parquet")
     fields = [{"name": "text", "type": "string"}, {"name": "number", "type": "long"}]
     with open("keys.avro", "wb") as file:
         fastavro.writer(file, {"type": "record", "name": "Row", "fields": fields}, rows)

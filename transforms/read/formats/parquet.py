@@ -1,10 +1,10 @@
-"""Parquet, a row group at a time, through Arrow's reader."""
+"""Parquet, a row group at a time. Arrow decodes all but the usual columns of strings."""
 
 import base64
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -22,6 +22,10 @@ from freqbeam.transforms.read.nested import canonicalise_any, is_nested
 from freqbeam.transforms.read.value_types import ValueType
 from freqbeam.transforms.read.whole import Shape
 
+Chunk: TypeAlias = pq.ColumnChunkMetaData
+
+_STRINGS = (pa.string(), pa.binary(), pa.large_string(), pa.large_binary())
+_WORTH_A_KERNEL = 1 << 20
 _READ_BUFFER = 256 << 10  # without one, Arrow loads a whole column chunk at once
 _INDEX_BYTES = 6  # for each row, with its share of the dictionary
 _ITEM_BYTES = 8
@@ -113,7 +117,7 @@ class ParquetReader(ColumnarReader):
         with self._opened() as stored:
             open_file = functools.lru_cache(4)(functools.partial(self._open_file, stored))
             for index in groups:
-                yield from self._row_group(open_file, index, names, whole)
+                yield from self._row_group(stored, open_file, index, names, whole)
 
     def _open_file(
         self, stored: Any, as_dictionaries: tuple[str, ...], int96_unit: str
@@ -130,6 +134,7 @@ class ParquetReader(ColumnarReader):
 
     def _row_group(
         self,
+        stored: Any,
         open_file: Callable[..., pq.ParquetFile],
         index: int,
         names: Sequence[str],
@@ -157,7 +162,16 @@ class ParquetReader(ColumnarReader):
             )
 
         in_nanoseconds = batches(with_int96, "ns") if with_int96 else itertools.repeat(None)
-        in_microseconds = batches(None if whole else list(names), "us")
+        wanted, by_arrow = (
+            None if whole else list(names),
+            functools.partial(batches, int96_unit="us"),
+        )
+        if strings := self._usual_strings(index, wanted):
+            from freqbeam.transforms.read.formats.parquet_strings import with_own_strings
+
+            in_microseconds = with_own_strings(stored, self._schema, strings, wanted, by_arrow)
+        else:
+            in_microseconds = by_arrow(wanted)
         for batch, fine in zip(in_microseconds, in_nanoseconds, strict=False):
             columns = [
                 self._by_row(batch, name, self._key_column(batch, fine, name)) for name in names
@@ -170,6 +184,26 @@ class ParquetReader(ColumnarReader):
             row += len(batch)
         if row != stop:
             raise pa.ArrowInvalid(f"row group {index} ends at row {row}, not {stop}")
+
+    def _usual_strings(self, index: int, wanted: Sequence[str] | None) -> dict[str, Chunk]:
+        """The wanted columns that we decode faster than Arrow does."""
+        outermost = self._schema.names
+        if len(set(outermost)) < len(outermost) or any("." in name for name in outermost):
+            return {}  # Arrow could not be asked for the other columns by name
+        strings = [
+            field.name
+            for field in self._schema
+            if field.type in _STRINGS and (wanted is None or field.name in wanted)
+        ]
+        return {
+            name: chunk
+            for name, chunk in (self._chunks(index, strings) if strings else {}).items()
+            if (chunk.physical_type, chunk.compression) == ("BYTE_ARRAY", "SNAPPY")
+            and chunk.num_values == self._metadata.row_group(index).num_rows
+            and chunk.total_uncompressed_size >= _WORTH_A_KERNEL
+            and chunk.total_compressed_size < self.source.size
+            and not _is_repetitive(chunk)
+        }
 
     def _key_column(
         self, batch: pa.RecordBatch, fine: pa.RecordBatch, name: str
@@ -206,7 +240,7 @@ class ParquetReader(ColumnarReader):
             for name, chunk in self._chunks(index, names).items()
         )
 
-    def _chunks(self, index: int, names: Sequence[str]) -> dict[str, pq.ColumnChunkMetaData]:
+    def _chunks(self, index: int, names: Sequence[str]) -> dict[str, Chunk]:
         # Damaged size statistics make `column` abort the process, though a read only raises. So
         # first read from a stand-in with no data, which fails just after it has checked them.
         try:
@@ -239,7 +273,7 @@ def _parse_footer(footer: bytes) -> tuple[pq.ParquetFile, list[str]]:
     return pq.ParquetFile(pa.BufferReader(mended)), names
 
 
-def _is_repetitive(chunk: pq.ColumnChunkMetaData) -> bool:
+def _is_repetitive(chunk: Chunk) -> bool:
     """Whether the chunk is little more than indices into a dictionary of few values."""
     if chunk.physical_type != "BYTE_ARRAY" or not chunk.has_dictionary_page:
         return False

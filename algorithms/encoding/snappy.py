@@ -1,0 +1,98 @@
+"""Decodes raw Snappy, over twice as fast as Arrow does on keys.
+
+A stream is its decoded size and then *elements*: literal bytes, or a copy of earlier output. On
+keys they are short and their kinds alternate at random, so the usual ones share a path with no
+branch to mispredict.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from freqbeam.algorithms.encoding import wire
+from freqbeam.algorithms.errors import FormatError
+from freqbeam.algorithms.kernels.bits import lowest
+from freqbeam.algorithms.kernels.compilation import helper, kernel
+from freqbeam.algorithms.kernels.memory import (
+    CHUNK,
+    SLACK,
+    address,
+    copy_bytes,
+    copy_chunk,
+    with_slack,
+)
+from freqbeam.algorithms.kernels.words import choose, i64, load_word, u64
+
+_LITERAL, _NEAR_COPY, _COPY, _FAR_COPY = range(4)  # the low two bits of an element's first byte
+_LONGEST_SHORT_LITERAL = 60
+_MOST_EXPANSION = 22  # three bytes can stand for 64
+_UNUSUAL = 1 << 20
+
+
+def _meaning(tag: int) -> tuple[int, int, int]:
+    """An element's length, the mask of its distance in the next bytes, and the rest of that."""
+    kind, length = tag & 3, (tag >> 2) + 1
+    if kind == _NEAR_COPY:
+        return (tag >> 2 & 7) + 4, 0xFF, tag >> 5 << 8
+    if kind == _COPY:
+        return length, 0xFFFF, 0
+    return length if kind == _LITERAL and length <= _LONGEST_SHORT_LITERAL else _UNUSUAL, 0, 0
+
+
+_LENGTH, _MASK, _DISTANCE = np.array([*map(_meaning, range(256))], np.int32).T.copy()
+
+
+def decompress(stored: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """Both arrays end with SLACK bytes that are no part of the data."""
+    end = len(stored) - SLACK
+    cursor = wire.Cursor(stored[:end].data)
+    size = cursor.number(_MOST_EXPANSION * end)
+    decoded = with_slack(size)
+    if not _decode(stored, cursor.position, end, decoded, size):
+        raise FormatError("Snappy data is damaged")
+    return decoded
+
+
+@kernel
+def _decode(stored: Any, at: int, end: int, decoded: Any, size: int) -> bool:
+    done = 0
+    while at < end and done < size:
+        word = i64(load_word(stored, at))
+        tag = u64(word & 0xFF)
+        is_literal, length = word & 3 == _LITERAL, i64(_LENGTH[tag])
+        distance = word >> 8 & _MASK[tag] | _DISTANCE[tag]
+        if choose(is_literal, CHUNK, distance) < length or distance > done:
+            at, done = _decode_unusual(stored, at, end, decoded, done)
+            if at < 0:
+                return False
+        else:
+            target = address(decoded, done)
+            copy_chunk(target, choose(is_literal, address(stored, at + 1), target - distance))
+            at, done = at + 1 + choose(is_literal, i64(tag >> u64(2)) + 1, word & 3), done + length
+    return at == end and done == size
+
+
+@helper
+def _decode_unusual(stored: Any, at: Any, end: Any, decoded: Any, done: Any) -> Any:
+    """A long literal, or a copy that is far or overlaps itself. Returns -1 for a damaged one."""
+    tag, following = i64(stored[u64(at)]), load_word(stored, at + 1)
+    kind, length, target = tag & 3, (tag >> 2) + 1, address(decoded, done)
+    if kind == _LITERAL:
+        extra = length - _LONGEST_SHORT_LITERAL
+        at, length = at + 1 + extra, i64(lowest(following, 8 * extra)) + 1
+        if at + length > end or done + length > len(decoded) - SLACK:
+            return -1, done
+        copy_bytes(target, address(stored, at), length)
+        return at + length, done + length
+
+    extra = 4 if kind == _FAR_COPY else kind
+    distance = i64(lowest(following, 8 * extra)) | _DISTANCE[u64(tag)]
+    length = length if kind == _FAR_COPY else i64(_LENGTH[u64(tag)])
+    if not 0 < distance <= done:
+        return -1, done
+    copied = 0
+    while copied < length:  # each copy doubles the stretch that repeats
+        copy_chunk(target + copied, target - distance)
+        copied += copied + distance
+    return at + 1 + extra, done + length
