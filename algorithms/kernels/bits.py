@@ -29,14 +29,16 @@ def from_bytes(data: bytes | memoryview) -> Words:
 
 @helper
 def put(words: Any, at: Any, value: Any) -> None:
-    words[at >> 6] |= value << (at & 63)
-    words[(at >> 6) + 1] |= (value >> 1) >> (63 - (at & 63))
+    word, bit = u64(at) >> u64(6), u64(at) & u64(63)
+    words[word] |= u64(value) << bit
+    words[word + ONE] |= u64(value) >> ONE >> (bit ^ u64(63))
 
 
 @helper
 def peek(words: Any, at: Any) -> Any:
     """The 64 bits that start at bit `at`."""
-    return (words[at >> 6] >> (at & 63)) | ((words[(at >> 6) + 1] << 1) << (63 - (at & 63)))
+    word, bit = u64(at) >> u64(6), u64(at) & u64(63)
+    return words[word] >> bit | words[word + ONE] << ONE << (bit ^ u64(63))
 
 
 @helper

@@ -1,7 +1,6 @@
 """The `freqbeam` command: picks a subcommand, and turns errors into one line and a status."""
 
 import argparse
-import gc
 import importlib
 import logging
 import sys
@@ -35,9 +34,7 @@ COMMANDS = {
 def run() -> None:
     """The console script."""
     process.tune()
-    status = main(sys.argv[1:])
-    gc.freeze()  # spares the exit a last collection
-    sys.exit(status)
+    process.exit_after(lambda: main(sys.argv[1:]))
 
 
 def main(argv: Sequence[str]) -> int:

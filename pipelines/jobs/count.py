@@ -26,7 +26,7 @@ from freqbeam.pipelines.launch.runner import Runner
 from freqbeam.transforms.commit.manifest import SUMMARY, encode_summary
 from freqbeam.transforms.commit.publish import Publication, Staged
 from freqbeam.transforms.engine.accounting import check_step, require
-from freqbeam.transforms.engine.base import typed
+from freqbeam.transforms.engine.base import flat_map, typed
 from freqbeam.transforms.engine.counting import ExactCount
 from freqbeam.transforms.engine.distinct_keys import DistinctKeys, block_name, check_rows
 from freqbeam.transforms.engine.groupings import Grouping
@@ -73,7 +73,7 @@ def count(
         job = Job.on(pipeline, [source], method, needs, groupings=groupings)
         result = _Result(job, source, output, publication, extra or {})
         counted = pipeline | ExactCount(job)
-        stage = beam.Map(result.stage_shard, AsSingleton(counted.plan))
+        stage = flat_map(result.stage_shard, AsSingleton(counted.plan))
         found = [typed(counted.table | "Stage table" >> stage, WorkerStatistics)]
         aside = functools.partial(SettingMalformedAside, publication)
         if output.has_rows:
@@ -100,10 +100,10 @@ class _Result:
 
     def stage_shard(
         self, keyed: tuple[int, TableShard], plan: WorkerStatistics
-    ) -> WorkerStatistics:
+    ) -> Iterator[WorkerStatistics]:
         grouping, shard = keyed
         publication = of_this_run(self.publication, plan)
-        return stage_table_shard(shard, publication, grouping, self._subfolder(grouping))
+        yield stage_table_shard(shard, publication, grouping, self._subfolder(grouping))
 
     @contextlib.contextmanager
     def open(self, rows: RowSet) -> Iterator[RowTarget]:

@@ -1,7 +1,7 @@
 """Runs a pipeline in this process, on every core."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import apache_beam as beam
@@ -64,17 +64,28 @@ class LocalRunner(FnApiRunner):
             return super().run_via_runner_api(pipeline_proto, options)
 
 
+class _RememberedViews(PipelineOptions):
+    """Beam asks for a view some ten times for each transform, and builds a parser for each."""
+
+    def view_as(self, cls: type[PipelineOptions]) -> PipelineOptions:
+        views = self.__dict__.setdefault("views", {})  # plain attributes would be taken for options
+        if cls not in views:
+            views[cls] = super().view_as(cls)
+        return views[cls]
+
+
 def run_locally(
     build: Callable[[beam.Pipeline], object],
-    options: PipelineOptions,
+    flags: Sequence[str],
     *,
     is_small: bool,
     use_cache: bool,
 ) -> None:
-    flags = options.get_all_options(
+    options = _RememberedViews(flags)
+    given = options.get_all_options(
         add_extra_args_fn=lambda parser: parser.set_defaults(direct_num_workers=None)
     )
-    workers = flags["direct_num_workers"] or (1 if is_small else None)
+    workers = given["direct_num_workers"] or (1 if is_small else None)
     options.view_as(TypeOptions).pipeline_type_check = False  # a tenth of a small job's time
     pipeline = beam.Pipeline(LocalRunner(workers=workers, cache=use_cache), options)
     build(pipeline)

@@ -66,7 +66,7 @@ class Runner:
             if not self.is_local:
                 return self._submit(build, clean_up)
             try:
-                run_locally(build, self._options(), is_small=is_small, use_cache=self._use_cache)
+                run_locally(build, self._flags, is_small=is_small, use_cache=self._use_cache)
             except BaseException:
                 clean_up()
                 raise

@@ -1,7 +1,7 @@
 """The bases of our transforms and steps."""
 
 import functools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import apache_beam as beam
@@ -25,12 +25,30 @@ class Step(beam.DoFn):
 
     outputs: Mapping[str, Any]
 
+    def __dir__(self) -> list[str]:
+        """Beam looks for state and timers in the signature of every method that is listed here. It
+        does so twice in each worker, which for all that a DoFn inherits is most of a small job."""
+        return ["process"]
+
     def over(self, label: str, elements: beam.PCollection, *sides: Any) -> Any:
         """Applies the step. The result has an attribute for each of its outputs."""
         tagged = elements | label >> beam.ParDo(self, *sides).with_outputs(*self.outputs)
         for tag, element_type in self.outputs.items():
             typed(tagged[tag], element_type)
         return tagged
+
+
+class _Apply(Step):
+    def __init__(self, function: Callable[..., Iterable[Any]]) -> None:
+        self._function = function
+
+    def process(self, element: Any, *sides: Any) -> Iterable[Any]:
+        return self._function(element, *sides)
+
+
+def flat_map(function: Callable[..., Iterable[Any]], *sides: Any) -> beam.ParDo:
+    """`beam.FlatMap`, but as quick to set up as a Step."""
+    return beam.ParDo(_Apply(function), *sides)
 
 
 def typed(elements: beam.PCollection, element_type: Any) -> beam.PCollection:

@@ -18,7 +18,7 @@ from apache_beam.pvalue import AsIter, AsSingleton
 
 from freqbeam.algorithms.exact.passes import checks_of
 from freqbeam.transforms.engine.accounting import check_first_pass, check_passes
-from freqbeam.transforms.engine.base import Together, Transform
+from freqbeam.transforms.engine.base import Together, Transform, flat_map
 from freqbeam.transforms.engine.block_steps import CountAgain, CountFirst, Weigh
 from freqbeam.transforms.engine.exchange import JoinReplies
 from freqbeam.transforms.engine.job import Job
@@ -97,7 +97,7 @@ class ExactCount(Transform):
 
     def _finish(self, rounds: Sequence[beam.PCollection], known: beam.PCollection) -> Any:
         job, layers = self._job, tuple(rounds) | "Layers" >> Together()
-        alone = beam.MapTuple(lambda key, layer: (key, [layer]))
+        alone = flat_map(lambda keyed: [(keyed[0], [keyed[1]])])
         grouped = layers | "Join layers" >> (beam.GroupByKey() if job.joins_layers else alone)
         return FinishPartition(job, job.output_step).over("Finish", grouped, AsSingleton(known))
 

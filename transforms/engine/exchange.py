@@ -14,7 +14,7 @@ from freqbeam.algorithms.exact.partials import merge_partials, sum_partials, unp
 from freqbeam.algorithms.exact.replies import Address, SharedCells, route_replies
 from freqbeam.algorithms.table.shard import Cells
 from freqbeam.algorithms.table.sorted_counts import SortedCounts
-from freqbeam.transforms.engine.base import Together, tagged, typed
+from freqbeam.transforms.engine.base import Together, flat_map, tagged, typed
 from freqbeam.transforms.engine.coders import element
 from freqbeam.transforms.engine.partials import Merge, MergePartials
 from freqbeam.transforms.engine.splits import Split
@@ -119,10 +119,11 @@ class JoinReplies(beam.PTransform):
 
     def expand(self, splits_and_replies: Any) -> beam.PCollection:
         grouped = splits_and_replies | Together() | beam.GroupByKey()
-        return typed(grouped | "Join" >> beam.MapTuple(_with_replies), Split)
+        return typed(grouped | "Join" >> flat_map(_with_replies), Split)
 
 
-def _with_replies(number: int, messages: Iterator[bytes]) -> Split:
+def _with_replies(group: tuple[int, Iterable[bytes]]) -> Iterator[Split]:
+    number, messages = group
     splits: list[bytes] = []
     replies: list[bytes] = []
     for message in messages:
@@ -130,4 +131,4 @@ def _with_replies(number: int, messages: Iterator[bytes]) -> Split:
     if len(splits) != 1:
         raise AccountingError.because(f"split {number} was counted {len(splits)} times")
     split = structs.unpack(Split, splits[0][1:])
-    return dataclasses.replace(split, replies=split.replies.plus(replies))
+    yield dataclasses.replace(split, replies=split.replies.plus(replies))

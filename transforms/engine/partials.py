@@ -1,13 +1,13 @@
 """The one shuffle of packed partials, with its CombineFn. It also measures what it moves."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
-from typing import Self
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Self
 
 import apache_beam as beam
 
 from freqbeam.algorithms.encoding import structs
-from freqbeam.transforms.engine.base import typed
+from freqbeam.transforms.engine.base import flat_map, typed
 from freqbeam.transforms.engine.coders import SelfCoder, element
 from freqbeam.transforms.engine.ledger import Receipt
 
@@ -121,13 +121,14 @@ class MergePartials(beam.PTransform):
         if self._merge and self._early:
             combine = beam.CombinePerKey(MergePartialsFn(self._merge))
             return typed(partials | combine, output)
-        gather = beam.Map(_gather, self._merge)
+        gather = flat_map(_gather, self._merge)
         return typed(partials | beam.GroupByKey() | "Gather" >> gather, output)
 
 
-def _gather(group: tuple[int, Iterable[bytes]], merge: Merge | None) -> tuple[int, MergedPartials]:
+def _gather(group: tuple[int, Iterable[bytes]], merge: Merge | None) -> Iterator[Any]:
     key, partials = group
     if merge:
-        return key, MergePartialsFn(merge).apply(partials)
-    listed = list(partials)
-    return key, MergedPartials(listed, sum(map(len, listed)), Receipt.of(listed))
+        yield key, MergePartialsFn(merge).apply(partials)
+    else:
+        listed = list(partials)
+        yield key, MergedPartials(listed, sum(map(len, listed)), Receipt.of(listed))

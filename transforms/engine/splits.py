@@ -1,6 +1,7 @@
 """The unit of work that goes from pass to pass, and the step that plans them."""
 
 import dataclasses
+import operator
 import os
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import apache_beam as beam
 
 from freqbeam.algorithms.encoding import structs
 from freqbeam.algorithms.exact.replies import RoutedReplies
-from freqbeam.transforms.engine.base import Step, Transform, output_types, typed
+from freqbeam.transforms.engine.base import Step, Transform, flat_map, output_types, typed
 from freqbeam.transforms.engine.checks import require_sound_runner
 from freqbeam.transforms.engine.coders import element
 from freqbeam.transforms.engine.ledger import Account, Receipt
@@ -81,7 +82,7 @@ class PlanSplits(Transform):
     def expand(self, begin: beam.pvalue.PBegin) -> Planned:
         require_sound_runner(begin.pipeline)
         planned = _Plan(self._sources).over("List", begin | beam.Impulse())
-        unkey = beam.FlatMapTuple(lambda _, splits: splits)
+        unkey = flat_map(operator.itemgetter(1))
         splits = planned.splits | beam.GroupByKey() | "Unkey" >> unkey
         return Planned(typed(splits, Split), planned.statistics)
 

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import itertools
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Self, TypeVar
 
 import apache_beam as beam
@@ -18,7 +18,7 @@ from freqbeam.algorithms.exact.partials import OwnedCells
 from freqbeam.algorithms.table.sorted_counts import FULL_WIDTH, SortedCounts
 from freqbeam.algorithms.table.statistics import Statistics
 from freqbeam.transforms.commit.publish import Staged
-from freqbeam.transforms.engine.base import Transform, typed
+from freqbeam.transforms.engine.base import Transform, flat_map, typed
 from freqbeam.transforms.engine.coders import element
 from freqbeam.transforms.engine.ledger import Receipt
 from freqbeam.transforms.read.statistics import ReadStatistics
@@ -238,17 +238,17 @@ class SumStatistics(Transform):
 
     def expand(self, shares: Sequence[beam.PCollection]) -> beam.PCollection:
         earlier = self._earlier and beam.pvalue.AsSingleton(self._earlier)
-        add_up = beam.Map(_add_up, self._review, earlier, *map(beam.pvalue.AsIter, shares))
+        add_up = flat_map(_add_up, self._review, earlier, *map(beam.pvalue.AsIter, shares))
         start = shares[0].pipeline | beam.Impulse()
         return typed(start | "Add up" >> add_up, WorkerStatistics)
 
 
 def _add_up(
     _: bytes, review: Any, earlier: WorkerStatistics | None, *shares: Iterable[WorkerStatistics]
-) -> WorkerStatistics:
+) -> Iterator[WorkerStatistics]:
     total = WorkerStatistics().update(earlier or WorkerStatistics())
     for share in itertools.chain(*shares):
         total.add(Bookkeeping(len(share.to_bytes()))).update(share)
     if review:
         review(total)
-    return total
+    yield total
