@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 
 from freqbeam.algorithms.encoding import wire
 from freqbeam.algorithms.exact.replies import Standing
-from freqbeam.algorithms.kernels.words import Words
+from freqbeam.algorithms.kernels.compilation import kernel, readonly
+from freqbeam.algorithms.kernels.words import ZERO, Words, i64, u64
 from freqbeam.algorithms.table.sorted_counts import SortedCounts, partition_edges, slices
 
 
@@ -32,8 +33,9 @@ class Discrepancy:
     def of(cls, ids: SortedCounts, standing: Standing) -> Self:
         """The coefficients that one block adds."""
         assert ids.low is not None
-        weight = (ids.count - standing.total * standing.represents).view(np.int64)
-        return cls(ids.high, ids.low, weight)[np.flatnonzero(weight)]
+        high, low, weight = (np.empty(len(ids), type_) for type_ in (u64, u64, i64))
+        size = _weigh(*map(readonly, (ids.high, ids.low, ids.count, *standing)), high, low, weight)
+        return cls(high, low, weight)[:size]
 
     @classmethod
     def total(cls, parts: Iterable["Discrepancy"]) -> "Discrepancy":
@@ -68,6 +70,25 @@ class Discrepancy:
 
 
 NO_DISCREPANCY = Discrepancy(np.empty(0, np.uint64), np.empty(0, np.uint64), np.empty(0, np.int64))
+
+
+@kernel
+def _weigh(
+    high: Any,
+    low: Any,
+    count: Any,
+    represents: Any,
+    total: Any,
+    to_high: Any,
+    to_low: Any,
+    weight: Any,
+) -> Any:
+    size = ZERO
+    for index in range(len(high)):
+        own = i64(count[index] - total[index] * u64(represents[index]))
+        to_high[size], to_low[size], weight[size] = high[index], low[index], own
+        size += u64(own != 0)
+    return size
 
 
 def signed_bytes(values: NDArray[np.int64]) -> bytes:

@@ -15,15 +15,17 @@ from freqbeam.algorithms.exact.discrepancy import Discrepancy, read_signed, sign
 from freqbeam.algorithms.kernels.compilation import helper, kernel, readonly
 from freqbeam.algorithms.kernels.field import (
     LARGE_PRIME,
-    add,
+    add_four,
     check_hash,
     invert,
     multiply,
     residue,
 )
+from freqbeam.algorithms.kernels.memory import address
 from freqbeam.algorithms.kernels.words import ZERO, Words, i64, scale, u64
 
-_BYTES_PER_SLOT, _BYTES_PER_ID = 26, 17
+_BYTES_PER_SLOT, _BYTES_PER_ID = 26, 17  # as they are sent
+_SLOT_BYTES = 32
 _P, _WRAP = u64(LARGE_PRIME), u64(2**64 - LARGE_PRIME)
 
 
@@ -76,9 +78,8 @@ def _table(shares: Sequence[bytes]) -> Words:
 @kernel
 def _add_slots(slots: Any, weights: Any, sums: Any) -> None:
     for slot in range(len(slots)):
-        slots[slot, 0] = add(slots[slot, 0], residue(weights[slot]), _P)
-        for column in range(1, 4):
-            slots[slot, column] = add(slots[slot, column], sums[slot, column - 1], _P)
+        terms = residue(weights[slot]), sums[slot, 0], sums[slot, 1], sums[slot, 2]
+        add_four(address(slots, _SLOT_BYTES * slot), terms)
 
 
 @helper
@@ -92,9 +93,7 @@ def _insert(slots: Any, high: Any, low: Any, weight: Any) -> None:
     check, size = check_hash(high, low, ZERO), len(slots) // _SECTIONS
     terms = (weight, multiply(weight, high), multiply(weight, low), multiply(weight, check))
     for section in range(_SECTIONS):
-        slot = u64(_slot(check, section, size))
-        for column in range(4):
-            slots[slot, column] = add(slots[slot, column], terms[column], _P)
+        add_four(address(slots, _SLOT_BYTES * _slot(check, section, size)), terms)
 
 
 @kernel

@@ -30,10 +30,10 @@ from freqbeam.algorithms.errors import AccountingError
 from freqbeam.algorithms.exact.blocks import POSITION_BITS, position_of
 from freqbeam.algorithms.exact.partials import Entries, OwnedCells, bit_streams, read_headers
 from freqbeam.algorithms.kernels import bits
-from freqbeam.algorithms.kernels.bits import peek, put
+from freqbeam.algorithms.kernels.bits import lowest, put
 from freqbeam.algorithms.kernels.compilation import helper, kernel, readonly
 from freqbeam.algorithms.kernels.search import Directory
-from freqbeam.algorithms.kernels.words import ONE, ZERO, Words, i64, u64
+from freqbeam.algorithms.kernels.words import ONE, ZERO, Words, choose, i64, load_word, u64
 from freqbeam.algorithms.table.shard import Cells
 from freqbeam.algorithms.table.sorted_counts import (
     FULL_WIDTH,
@@ -95,7 +95,7 @@ def route_replies(
         (entries.blocks, entries.edges, sent.count, places),
         (merged.count, merged.claim),
         (*address, partition, cells.width, int(with_totals)),
-        (np.empty(longest, np.uint8), np.empty(longest, np.uint64)),
+        (*np.zeros((2, longest + 8), np.uint8), np.empty(longest, np.uint64)),
         words,
         ends,
     )
@@ -131,8 +131,9 @@ class RoutedReplies:
         answered = np.bincount(headers[mine, _PARTITION], minlength=len(edges) - 1)
         standing = Standing.blank(len(ids))
         columns = readonly(ids.high), readonly(ids.count)
+        waiting = np.empty((np.diff(edges).max(), 2), np.int64)
         if (answered != (np.diff(edges) > 0)).any() or not _read(
-            words, starts[mine], headers[mine], edges, *columns, *standing
+            words, starts[mine], headers[mine], edges, columns, waiting, *standing
         ):
             raise AccountingError.because("a block's replies do not match what it sent")
         return standing
@@ -182,9 +183,9 @@ class BroadcastReplies:
 @helper
 def _cell_at(high: Any, count: Any, start: Any, stop: Any, width: Any) -> Any:
     """Where the cell that begins at `start` ends, and its count in this block."""
-    end, own = start + 1, count[start]
-    while end < stop and width <= 64 and (high[end] ^ high[start]) >> 64 - width == ZERO:
-        end, own = end + 1, own + count[end]
+    end, own = start + 1, count[u64(start)]
+    while end < stop and width <= 64 and (high[u64(end)] ^ high[u64(start)]) >> 64 - width == ZERO:
+        end, own = end + 1, own + count[u64(end)]
     return end, own
 
 
@@ -202,46 +203,68 @@ def _complete(high: Any, count: Any, width: int, represents: Any, total: Any) ->
 
 @helper
 def _has_number(symbol: Any, has_totals: Any) -> Any:
-    return symbol == _OWNED or (has_totals != 0 and symbol == _SEEN_BEFORE)
+    return (symbol == _OWNED) | (has_totals != 0) & (symbol == _SEEN_BEFORE)
+
+
+@helper
+def _put_flags(words: Any, at: Any, flags: Any, size: Any) -> Any:
+    """Bytes that are 0 or 1, as bits. A product gathers eight of them into its top byte."""
+    for start in range(0, size, 8):
+        eight = (load_word(flags, start) & u64(0x0101010101010101)) * u64(
+            0x0102040810204080
+        ) >> u64(56)
+        put(words, at + start, lowest(eight, min(8, size - start)))
+    return at + size
+
+
+@helper
+def _bit(words: Any, at: Any) -> Any:
+    return i64(words[u64(at) >> u64(6)] >> (u64(at) & u64(63)) & ONE)
 
 
 @kernel
 def _write(sent: Any, merged: Any, shared: Any, scratch: Any, words: Any, ends: Any) -> None:
-    """The usual symbol of a reply takes one bit and the others two, or none if all are alike."""
-    (blocks, edges, count, places), (total, claim), (symbols, numbers) = sent, merged, scratch
+    """After its header, a reply has three parts, so that no loop branches on a symbol.
+
+    A bit for each cell says whether its symbol is the usual one. A bit for each that is not says
+    which other it is. Then come the numbers. If all symbols are alike there are no such bits.
+    """
+    (blocks, edges, count, places), (total, claim) = sent, merged
+    symbols, others, numbers = scratch
     round, grouping, partition, width, has_totals = shared
     at = 0
     for reply in range(len(blocks)):
-        size = alone = owned = length = 0
-        index, stop, most = edges[reply], edges[reply + 1], ZERO
+        size = shared_cells = seen = listed = 0
+        index, stop, block = u64(edges[reply]), u64(edges[reply + 1]), u64(blocks[reply])
         while index < stop:
             place = places[index]
-            elsewhere = total[place]
+            elsewhere, index = total[u64(place)] - count[index], index + ONE
             while index < stop and places[index] == place:
-                elsewhere, index = elsewhere - count[index], index + 1
-            is_owner = i64(claim[place] >> ONE) == blocks[reply]
-            symbol = _ALONE if elsewhere == ZERO else _OWNED if is_owner else _SEEN_BEFORE
-            symbols[size], numbers[size] = symbol, elsewhere - ONE
-            size, alone, owned = size + 1, alone + (symbol == _ALONE), owned + (symbol == _OWNED)
-            if _has_number(symbol, has_totals):
-                most, length = max(most, elsewhere), length + count_length(elsewhere - ONE)
+                elsewhere, index = elsewhere - count[index], index + ONE
+            is_shared, is_seen = i64(elsewhere != ZERO), i64(claim[u64(place)] >> ONE != block)
+            symbols[u64(size)], numbers[u64(listed)] = is_shared + is_seen, elsewhere - ONE
+            size, shared_cells, seen = size + 1, shared_cells + is_shared, seen + is_seen
+            listed += _has_number(is_shared + is_seen, has_totals)
 
-        seen = size - alone - owned
+        most, length = ZERO, 0
+        for number in range(listed):
+            most, length = max(most, numbers[number]), length + count_length(numbers[number])
+        alone, owned = size - shared_cells, shared_cells - seen
         commonest = max(alone, owned, seen)
         usual = _ALONE if alone == commonest else _OWNED if owned == commonest else _SEEN_BEFORE
         is_uniform, is_wide = i64(commonest == size), i64(most >> LOW_COUNT_BITS > 0)
-        order = order_for(length, owned + seen * has_totals)
-        position = blocks[reply] & (1 << POSITION_BITS) - 1
+        order, position = order_for(length, listed), blocks[reply] & (1 << POSITION_BITS) - 1
         at = put_header(words, at, (0, position, round, grouping, partition, width, size))
         at = put_header(words, at, (usual, is_uniform, has_totals, order, is_wide))
-        for index in range(size):
-            symbol = i64(symbols[index])
-            if not is_uniform:
-                turn = symbol - usual + 3 * (symbol < usual)
-                put(words, at, u64(2 * turn - (turn > 0)))
-                at += 1 + (turn > 0)
-            if _has_number(symbol, has_totals):
-                at = put_count(words, at, numbers[index], order, is_wide)
+        if not is_uniform:
+            unusual = 0
+            for cell in range(size):
+                symbol = i64(symbols[cell])
+                symbols[cell], others[u64(unusual)] = symbol != usual, symbol == (usual + 2) % 3
+                unusual += symbol != usual
+            at = _put_flags(words, _put_flags(words, at, symbols, size), others, unusual)
+        for number in range(listed):
+            at = put_count(words, at, numbers[number], order, is_wide)
         at = at + 7 & ~7
         ends[reply + 1] = at >> 3
 
@@ -252,35 +275,40 @@ def _read(
     starts: Any,
     headers: Any,
     edges: Any,
-    high: Any,
-    count: Any,
+    ids: Any,
+    waiting: Any,
     represents: Any,
     total: Any,
 ) -> bool:
     """Returns whether each reply has one symbol for each of the block's cells in its partition."""
+    high, count = ids
     for reply in range(len(starts)):
-        at, header = starts[reply], headers[reply]
+        flags, header = starts[reply], headers[reply]
         start, stop = edges[header[_PARTITION]], edges[header[_PARTITION] + 1]
         width, usual, has_totals = header[_WIDTH], header[_USUAL], header[_HAS_TOTALS]
-        is_uniform, order, is_wide = header[_IS_UNIFORM], header[_ORDER], header[_IS_WIDE]
-        for _ in range(header[_SIZE]):
+        varies, order, is_wide = 1 - header[_IS_UNIFORM], header[_ORDER], header[_IS_WIDE]
+        at, listed, turns = flags + varies * header[_SIZE], 0, ((usual + 1) % 3, (usual + 2) % 3)
+        for cell in range(header[_SIZE]):
             if start == stop:
                 return False
-            end, cell_total = _cell_at(high, count, start, stop, width)
-            symbol = usual
-            if not is_uniform:
-                code = i64(peek(words, at) & u64(3))
-                symbol += (code & 1) * (1 + (code >> 1))
-                symbol, at = symbol - 3 * (symbol > 2), at + 1 + (code & 1)
-            if _has_number(symbol, has_totals):
-                number, at = get_count(words, at, order, is_wide)
-                cell_total += number + ONE
-            elif symbol == _SEEN_BEFORE:
-                cell_total = ZERO
-            represents[start], total[start] = symbol != _SEEN_BEFORE, cell_total
+            end, own = _cell_at(high, count, start, stop, width)
+            is_unusual = _bit(words, flags + varies * cell) & varies
+            symbol = choose(
+                is_unusual != 0, choose(_bit(words, at) != 0, turns[1], turns[0]), usual
+            )
+            at += is_unusual
+            is_told = _has_number(symbol, has_totals)
+            own = choose(is_told | (symbol == _ALONE), own, ZERO)
+            represents[u64(start)], total[u64(start)] = symbol != _SEEN_BEFORE, own
+            waiting[u64(listed), 0], waiting[u64(listed), 1] = start, end
+            listed += is_told
             for index in range(start + 1, end):
-                represents[index], total[index] = False, cell_total
+                represents[index], total[index] = False, own
             start = end
         if start != stop:
             return False
+        for cell in range(listed):
+            number, at = get_count(words, at, order, is_wide)
+            for index in range(waiting[cell, 0], waiting[cell, 1]):
+                total[index] += number + ONE
     return True

@@ -2,6 +2,10 @@
 
 from typing import Any
 
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
 from freqbeam.algorithms.kernels.compilation import helper
 from freqbeam.algorithms.kernels.words import ONE, ZERO, mix, multiply_add, u64
 
@@ -15,6 +19,24 @@ _WRAP = u64(2**64 - LARGE_PRIME)
 def add(a: Any, b: Any, modulus: Any) -> Any:
     room = modulus - b
     return a - room if a >= room else a + b
+
+
+@intrinsic
+def add_four(_: Any, sums: Any, terms: Any) -> Any:
+    """Adds four terms to the four words at an address, modulo LARGE_PRIME, as one vector."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        four = ir.VectorType(ir.IntType(64), 4)
+        at, b = builder.inttoptr(arguments[0], four.as_pointer()), four(None)
+        for lane in range(4):
+            b = builder.insert_element(
+                b, builder.extract_value(arguments[1], lane), ir.IntType(32)(lane)
+            )
+        a, room = builder.load(at, align=8), builder.sub(four([LARGE_PRIME] * 4), b)
+        wraps = builder.icmp_unsigned(">=", a, room)
+        builder.store(builder.select(wraps, builder.sub(a, room), builder.add(a, b)), at, align=8)
+
+    return types.void(types.int64, types.UniTuple(types.uint64, 4)), build
 
 
 @helper
@@ -41,7 +63,7 @@ def invert(a: Any) -> Any:
 @helper
 def residue(weight: Any) -> Any:
     """A signed weight modulo LARGE_PRIME."""
-    return u64(weight) - _WRAP if weight < 0 else u64(weight)
+    return u64(weight) - (_WRAP & u64(weight >> 63))
 
 
 @helper

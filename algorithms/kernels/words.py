@@ -73,18 +73,24 @@ def load_word(_: Any, data: Any, at: Any) -> Any:
     """Eight bytes from any position of a byte array, unchecked, on a little-endian machine."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array = context.make_array(signature.args[0])(context, builder, arguments[0])
-        address = builder.gep(array.data, [arguments[1]])
-        return builder.load(builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
+        return builder.load(_word_pointer(context, builder, signature, arguments), align=1)
 
     return types.uint64(data, types.int64), build
 
 
-@helper
-def store_word(data: Any, at: Any, word: Any) -> None:
-    """The reverse of `load_word`. The compiler makes one store of these."""
-    for byte in range(8):
-        data[u64(at) + u64(byte)] = word >> u64(8 * byte)
+@intrinsic
+def store_word(_: Any, data: Any, at: Any, word: Any) -> Any:
+    """The reverse of `load_word`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _word_pointer(context, builder, signature, arguments), align=1)
+
+    return types.void(data, types.int64, types.uint64), build
+
+
+def _word_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.bitcast(builder.gep(array.data, [arguments[1]]), ir.IntType(64).as_pointer())
 
 
 @helper

@@ -6,9 +6,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from freqbeam.algorithms.kernels.compilation import helper, kernel, readonly
-from freqbeam.algorithms.kernels.words import ZERO, i64, store_word, trailing_zeros, u64
+from freqbeam.algorithms.kernels.words import (
+    ZERO,
+    choose,
+    i64,
+    load_word,
+    store_word,
+    trailing_zeros,
+    u64,
+)
 
-_LONGEST = 20
+_LONGEST, _PADDED = 20, 24
+_AT_ONCE = 256
+_LAST_DIGIT = u64(1 << 56)
 _MINUS = ord("-")
 _ASCII_ZEROS = u64(int.from_bytes(b"0" * 8))
 _EIGHT_DIGITS = u64(10**8)
@@ -18,43 +28,41 @@ def decimal_text(values: NDArray[Any]) -> tuple[NDArray[np.uint8], NDArray[np.in
     """The data and offsets of a KeyBuffer."""
     is_signed = values.dtype.kind == "i"
     words = values.astype(np.int64 if is_signed else np.uint64, copy=False).view(np.uint64)
-    data = np.empty(_LONGEST * len(values) + 8, np.uint8)  # whole words are stored
-    offsets = np.zeros(len(values) + 1, np.int64)
-    _write_all(readonly(words), is_signed, data, offsets)
+    data = np.empty(_LONGEST * len(values) + _PADDED, np.uint8)
+    offsets, padded = np.zeros(len(values) + 1, np.int64), np.empty(3 * _AT_ONCE + 3, np.uint64)
+    _write_all(readonly(words), is_signed, padded, padded.view(np.uint8), data, offsets)
     return data[: offsets[-1]], offsets
 
 
 @kernel
-def _write_all(words: Any, is_signed: bool, data: Any, offsets: Any) -> None:
+def _write_all(
+    words: Any, is_signed: bool, padded: Any, text: Any, data: Any, offsets: Any
+) -> None:
+    """Each number gets 24 digits first, in a loop that the compiler can make into vectors."""
     at = 0
-    for row in range(len(words)):
-        is_negative = is_signed and i64(words[row]) < 0
-        size = ZERO - words[row] if is_negative else words[row]
-        data[u64(at)] = _MINUS
-        at += is_negative
-        upper, last = size // _EIGHT_DIGITS, size % _EIGHT_DIGITS
-        if upper >= _EIGHT_DIGITS:
-            at = _write_trimmed(upper // _EIGHT_DIGITS, data, at)
-            at = _write_eight(last, data, _write_eight(upper % _EIGHT_DIGITS, data, at))
-        elif upper:
-            at = _write_eight(last, data, _write_trimmed(upper, data, at))
-        else:
-            at = _write_trimmed(last, data, at)
-        offsets[row + 1] = at
-
-
-@helper
-def _write_eight(value: Any, data: Any, at: Any) -> Any:
-    store_word(data, at, _digits(value) | _ASCII_ZEROS)
-    return at + 8
-
-
-@helper
-def _write_trimmed(value: Any, data: Any, at: Any) -> Any:
-    digits = _digits(value)
-    zeros = min(trailing_zeros(digits) >> 3, 7)
-    store_word(data, at, (digits | _ASCII_ZEROS) >> u64(8 * zeros))
-    return at + 8 - zeros
+    for start in range(0, len(words), _AT_ONCE):
+        size = min(_AT_ONCE, len(words) - start)
+        for row in range(size):
+            word = words[u64(start + row)]
+            word = choose(is_signed & (i64(word) < 0), ZERO - word, word)
+            upper = word // _EIGHT_DIGITS
+            top = upper // _EIGHT_DIGITS
+            padded[3 * row], padded[3 * row + 1] = top, upper - top * _EIGHT_DIGITS
+            padded[3 * row + 2] = word - upper * _EIGHT_DIGITS
+        for index in range(3 * size):
+            padded[index] = _digits(padded[index])
+        for row in range(size):
+            zeros = trailing_zeros(padded[3 * row + 2] | _LAST_DIGIT)
+            for part in (1, 0):
+                digits = padded[u64(3 * row + part)]
+                zeros = choose(digits == ZERO, zeros + 64, trailing_zeros(digits))
+            data[u64(at)] = _MINUS
+            at += is_signed & (i64(words[u64(start + row)]) < 0)
+            for part in range(0, _PADDED, 8):
+                digits = load_word(text, _PADDED * row + (zeros >> 3) + part)
+                store_word(data, at + part, digits | _ASCII_ZEROS)
+            at += _PADDED - (zeros >> 3)
+            offsets[u64(start + row + 1)] = at
 
 
 @helper

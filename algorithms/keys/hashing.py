@@ -123,5 +123,7 @@ def _hash(data: Any, offsets: Any, nulls: Any, powers: Any, high: Any, low: Any)
             b = multiply_add_mersenne(b, powers[_SECOND + u64(_RUN)], ZERO)
             end = at
         a, b = _evaluate(data, start, end, powers, a + powers[0] + tag, b + powers[_SECOND] + tag)
-        low[key] = mix(b)
-        high[key] = mix(a + low[key])
+        high[key], low[key] = a, b
+    for key in range(len(high)):  # a loop of its own, which the compiler can make into vectors
+        low[key] = mix(low[key])
+        high[key] = mix(high[key] + low[key])

@@ -46,6 +46,8 @@ def slices(edges: Positions) -> Iterator[tuple[int, slice]]:
 
 
 def exact_sum(values: Words) -> int:
+    if int(values.max(initial=0)) * len(values) < 2**64:
+        return int(values.sum())
     return (int((values >> u64(32)).sum()) << 32) + int((values & u64(2**32 - 1)).sum())
 
 

@@ -26,7 +26,7 @@ def canonicalise(array: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, Kind]:
         array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     if not pa.types.is_dictionary(array.type):
         text, kind = _canonical_plain(array)
-        return text.cast(pa.binary()), kind
+        return text if text.type == pa.binary() else text.cast(pa.binary()), kind
     if array.dictionary.null_count:
         return canonicalise(array.dictionary_decode())
     if len(array.dictionary) > len(array):  # the work must not grow with values that no row uses
@@ -129,7 +129,7 @@ def _compose(columns: Sequence[pa.Array]) -> pa.Array:
 def _canonical_plain(array: pa.Array) -> tuple[pa.Array, Kind]:
     type_ = array.type
     if type_ in _TEXT_TYPES:
-        values = array.cast(pa.binary())
+        values = array.view(pa.binary()) if type_ == pa.string() else array.cast(pa.binary())
         return values, Kind.TEXT if _is_text(values) else Kind.BYTES
     if type_ in _BINARY_TYPES or pa.types.is_fixed_size_binary(type_):
         return array, Kind.BYTES
