@@ -29,6 +29,9 @@ from freqbeam.transforms.engine.splits import Split
 from freqbeam.transforms.engine.statistics import BlocksRead
 
 _WORTH_PARKING = 2**12
+# A larger write keeps the file from other threads, and makes Linux take huge pages, which on a
+# virtual machine can be five times as slow to get.
+_PIECE = 2**20
 _INLINE, _PARKED = b"\0", b"\1"
 
 
@@ -66,13 +69,19 @@ class SpillFile:
 
     def write(self, buffers: Sequence[Any]) -> int | None:
         """Where the buffers now are, or None if there is no room."""
-        size = sum(memoryview(buffer).nbytes for buffer in buffers)
+        views = [memoryview(buffer).cast("B") for buffer in buffers]
+        size = sum(map(len, views))
         with self._lock:
             start, self._end = self._end, self._end + size
+        if start + size > self._budget:
+            return None
+        at = start
         with contextlib.suppress(OSError):
-            if start + size <= self._budget and os.pwritev(self.descriptor, buffers, start) == size:
-                return start
-        return None
+            for piece in (v[n : n + _PIECE] for v in views for n in range(0, len(v), _PIECE)):
+                if os.pwrite(self.descriptor, piece, at) < len(piece):
+                    break
+                at += len(piece)
+        return start if at == start + size else None
 
     def remember(self, key: Hashable, block: Block) -> None:
         places = {}

@@ -65,7 +65,7 @@ def test_a_cache_that_fails_costs_only_reads(tmp_path, monkeypatch, job, fault):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     if fault == "full":
-        monkeypatch.setattr(os, "pwritev", full)
+        monkeypatch.setattr(os, "pwrite", full)
     if fault == "garbled":
         files, remember = [], spill.SpillFile.remember
         monkeypatch.setattr(

@@ -35,11 +35,16 @@ _LEAST_MEAN_PAGE = 32 << 10  # each page costs as much in Python as these bytes 
 
 
 class _Strings(NamedTuple):
-    """Where each string lies in `data`, as rows of its start and its length."""
+    """Where each string lies in `data`."""
 
     data: NDArray[np.uint8]
-    spans: NDArray[np.int32]
+    starts: NDArray[np.int32]
+    lengths: NDArray[np.int32]
     is_valid: NDArray[np.bool_] | None = None
+
+    def pick(self, rows: slice | NDArray[np.uint32]) -> "_Strings":
+        is_valid = None if self.is_valid is None else self.is_valid[rows]
+        return _Strings(self.data, self.starts[rows], self.lengths[rows], is_valid)
 
 
 def with_own_strings(
@@ -76,20 +81,20 @@ class _Column:
 
     def __init__(self, pages: Iterator[Page], field: pa.Field, rows: int) -> None:
         self._type, self._pages = field.type, _decode_pages(pages, rows, field.nullable)
-        self._page, self._taken = _Strings(with_slack(0), np.empty((0, 2), np.int32)), 0
+        self._page, self._taken = _plain(with_slack(0), 0), 0
 
     def take(self, rows: int) -> pa.Array:
         parts = list(self._parts(rows))
-        size = sum(int(part.spans[:, 1].sum(dtype=np.int64)) for part in parts)
+        size = sum(int(part.lengths.sum(dtype=np.int64)) for part in parts)
         if size >= 2**31:
             raise FormatError("a batch is too large for one array")
         data, offsets, row = with_slack(size), np.zeros(rows + 1, np.int32), 0
         is_valid = np.ones(rows, np.bool_) if any(p.is_valid is not None for p in parts) else None
         for part in parts:
-            _gather(part.data, part.spans, data, offsets[row:])
+            _gather(part.data, part.starts, part.lengths, data, offsets[row:])
             if is_valid is not None and part.is_valid is not None:
-                is_valid[row : row + len(part.spans)] = part.is_valid
-            row += len(part.spans)
+                is_valid[row : row + len(part.starts)] = part.is_valid
+            row += len(part.starts)
         valid = None if is_valid is None else pa.py_buffer(np.packbits(is_valid, bitorder="little"))
         if self._type in (pa.large_string(), pa.large_binary()):
             offsets = offsets.astype(np.int64)
@@ -98,12 +103,11 @@ class _Column:
 
     def _parts(self, rows: int) -> Iterator[_Strings]:
         while rows:
-            if self._taken == len(self._page.spans):
+            if self._taken == len(self._page.starts):
                 self._page, self._taken = next(self._pages), 0
-            data, spans, is_valid = self._page
-            part = slice(self._taken, min(self._taken + rows, len(spans)))
-            self._taken, rows = part.stop, rows - (part.stop - part.start)
-            yield _Strings(data, spans[part], None if is_valid is None else is_valid[part])
+            part = self._page.pick(slice(self._taken, self._taken + rows))
+            self._taken, rows = self._taken + len(part.starts), rows - len(part.starts)
+            yield part
 
 
 def _decode_pages(pages: Iterator[Page], rows: int, has_levels: bool) -> Iterator[_Strings]:
@@ -129,19 +133,19 @@ def _data_page(page: Page, count: int, has_levels: bool, dictionary: _Strings | 
     is_valid = _runs(levels, 1, count).astype(np.bool_) if has_levels else None
     values = count if is_valid is None else int(np.count_nonzero(is_valid))
     if encoding == _PLAIN:
-        data, spans, _ = _plain(data, values)
+        strings = _plain(data, values)
     elif encoding in (_PLAIN_DICTIONARY, _RLE_DICTIONARY) and dictionary and len(data) > SLACK:
         indices = _runs(data[1:], int(data[0]), values)
-        if values and indices.max() >= len(dictionary.spans):
+        if values and indices.max() >= len(dictionary.starts):
             raise FormatError("an index lies outside the dictionary")
-        data, spans = dictionary.data, dictionary.spans.take(indices, axis=0)
+        strings = dictionary.pick(indices)
     else:
         raise FormatError("a page has another encoding")
     if values == count:
-        return _Strings(data, spans)
-    with_nulls = np.zeros((count, 2), np.int32)
-    with_nulls.view(np.int64)[is_valid] = spans.view(np.int64)
-    return _Strings(data, with_nulls, is_valid)
+        return strings
+    starts, lengths = np.zeros((2, count), np.int32)
+    starts[is_valid], lengths[is_valid] = strings.starts, strings.lengths
+    return _Strings(strings.data, starts, lengths, is_valid)
 
 
 def _parts_v1(page: Page, has_levels: bool) -> tuple[int, NDArray[np.uint8], NDArray[np.uint8]]:
@@ -174,10 +178,10 @@ def _decompressed(stored: NDArray[np.uint8], size: int) -> NDArray[np.uint8]:
 
 def _plain(data: NDArray[np.uint8], count: int) -> _Strings:
     end = len(data) - SLACK
-    spans = np.empty((min(count, end // _LENGTH_BYTES), 2), np.int32)
-    if len(spans) < count or _find_spans(data, end, spans) != end:
+    starts, lengths = np.empty((2, min(count, end // _LENGTH_BYTES)), np.int32)
+    if len(starts) < count or _find_values(data, end, starts, lengths) != end:
         raise FormatError("a page's values do not fill it")
-    return _Strings(data, spans)
+    return _Strings(data, starts, lengths)
 
 
 def _runs(data: NDArray[np.uint8], width: int, count: int) -> NDArray[np.uint32]:
@@ -188,12 +192,12 @@ def _runs(data: NDArray[np.uint8], width: int, count: int) -> NDArray[np.uint32]
 
 
 @kernel
-def _find_spans(data: Any, end: int, spans: Any) -> int:
+def _find_values(data: Any, end: int, starts: Any, lengths: Any) -> int:
     """Each value comes after its length. Returns where they end, or -1."""
     at = 0
-    for row in range(len(spans)):
+    for row in range(len(starts)):
         length = i64(lowest(load_word(data, at), 8 * _LENGTH_BYTES))
-        spans[row, 0], spans[row, 1] = at + _LENGTH_BYTES, length
+        starts[row], lengths[row] = at + _LENGTH_BYTES, length
         at += _LENGTH_BYTES + length
         if at > end:
             return -1
@@ -231,9 +235,9 @@ def _unpack_runs(data: Any, end: int, width: int, values: Any) -> bool:
 
 
 @kernel
-def _gather(source: Any, spans: Any, data: Any, offsets: Any) -> None:
+def _gather(source: Any, starts: Any, lengths: Any, data: Any, offsets: Any) -> None:
     at = i64(offsets[0])
-    for row in range(len(spans)):
-        copy_bytes(address(data, at), address(source, spans[row, 0]), spans[row, 1])
-        at += spans[row, 1]
+    for row in range(len(starts)):
+        copy_bytes(address(data, at), address(source, starts[row]), lengths[row])
+        at += lengths[row]
         offsets[row + 1] = at
