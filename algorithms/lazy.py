@@ -1,4 +1,4 @@
-"""Lets a package list its public names without importing Beam or Numba until one is used."""
+"""Lets a package list its public names without importing Beam or LLVM until one is used."""
 
 import importlib
 from collections.abc import Callable, Mapping, Sequence

@@ -18,7 +18,7 @@ from freqbeam.pipelines import cli
 # A prelude for `freqbeam_process` that prints which of the slow libraries were imported.
 LIST_IMPORTS = """
 import atexit, sys
-slow = {"apache_beam", "numba"}
+slow = {"apache_beam", "llvmlite"}
 atexit.register(lambda: print(*sorted(slow & set(sys.modules)), file=sys.stderr))
 """
 

@@ -1,1 +1,1 @@
-"""What a job will cost. Nothing here imports Numba, so that `plan` starts at once."""
+"""What a job will cost. Nothing here imports a kernel, so that `plan` starts at once."""

@@ -1,4 +1,4 @@
-"""The sizes that follow from an input's own. `plan` shares them, so this imports no Numba."""
+"""The sizes that follow from an input's own. `plan` shares them, so this imports no kernel."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Predicts the bytes of the sketches, without Numba and without reading the input.
+"""Predicts the bytes of the sketches, without kernels and without reading the input.
 
 The model adds up the lengths of the packed codes. Where a length depends on the spread of the
 counts, it is taken from a small seeded sample of them. The tests hold it to measurements.

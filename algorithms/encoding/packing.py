@@ -15,7 +15,7 @@ from freqbeam.algorithms.encoding import wire
 from freqbeam.algorithms.errors import FormatError
 from freqbeam.algorithms.kernels import bits
 from freqbeam.algorithms.kernels.bits import after_mark, lowest, peek, put
-from freqbeam.algorithms.kernels.compilation import kernel, readonly
+from freqbeam.algorithms.kernels.compilation import kernel
 from freqbeam.algorithms.kernels.words import (
     ONE,
     ZERO,
@@ -87,7 +87,7 @@ class PackedSorted(_SplitCode):
         base, span = int(values[0]), int(values[-1]) - int(values[0])
         order = max(0, (span // len(values)).bit_length() - 1)
         packed = cls._blank(len(values), base, order, span >> order)
-        _pack_sorted(readonly(values), u64(base), order, packed.unary, packed.binary)
+        _pack_sorted(values, u64(base), order, packed.unary, packed.binary)
         return packed
 
     def unpack(self) -> Words:
@@ -100,7 +100,7 @@ class PackedSorted(_SplitCode):
         found = np.full(len(queries), ABSENT, np.int64)
         if self.size:
             base, zeros = u64(self.base), u64(self.zeros)
-            _locate(self.unary, self.binary, base, self.order, zeros, readonly(queries), found)
+            _locate(self.unary, self.binary, base, self.order, zeros, queries, found)
         return found
 
 
@@ -120,7 +120,6 @@ class PackedSmall(_SplitCode):
         base, top = (int(values.min()), int(values.max())) if len(values) else (0, 0)
         if base == top:
             return cls.constant(len(values), base)
-        values = readonly(values)
         order, zeros = _best_order(values, u64(base), (top - base).bit_length())
         packed = cls._blank(len(values), base, order, zeros)
         _pack_small(values, u64(base), order, packed.unary, packed.binary)
@@ -136,7 +135,7 @@ class PackedSmall(_SplitCode):
         """The values at these sorted positions."""
         values = np.full(len(positions), self.base, np.uint64)
         if self.order or self.zeros:
-            _take_small(self.unary, self.binary, self.order, readonly(positions), values)
+            _take_small(self.unary, self.binary, self.order, positions, values)
         return values
 
 

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from freqbeam.algorithms.encoding import wire
 from freqbeam.algorithms.exact.replies import Standing
-from freqbeam.algorithms.kernels.compilation import kernel, readonly
+from freqbeam.algorithms.kernels.compilation import kernel
 from freqbeam.algorithms.kernels.words import ZERO, Words, i64, u64
 from freqbeam.algorithms.table.sorted_counts import SortedCounts, partition_edges, slices
 
@@ -34,7 +34,7 @@ class Discrepancy:
         """The coefficients that one block adds."""
         assert ids.low is not None
         high, low, weight = (np.empty(len(ids), type_) for type_ in (u64, u64, i64))
-        size = _weigh(*map(readonly, (ids.high, ids.low, ids.count, *standing)), high, low, weight)
+        size = _weigh(ids.high, ids.low, ids.count, *standing, high, low, weight)
         return cls(high, low, weight)[:size]
 
     @classmethod

@@ -34,7 +34,7 @@ from freqbeam.algorithms.encoding.packing import PackedSmall, Positions
 from freqbeam.algorithms.exact.blocks import POSITION_BITS, position_of, split_of
 from freqbeam.algorithms.kernels import bits
 from freqbeam.algorithms.kernels.bits import peek, put
-from freqbeam.algorithms.kernels.compilation import helper, kernel, readonly
+from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.algorithms.kernels.words import ONE, ZERO, Words, i64, leading_zeros, u64
 from freqbeam.algorithms.table.shard import Cells
 from freqbeam.algorithms.table.sorted_counts import (
@@ -63,7 +63,7 @@ def pack_partials(
     entry_bound = width + 8 + count_bound(int(cells.count.max()))
     words = bits.blank(len(cells) * entry_bound + _HEADER_BOUND * min(len(cells), len(edges)))
     ends = np.zeros(len(edges), np.int64)
-    columns = map(readonly, (cells.high, low, cells.count))
+    columns = cells.high, low, cells.count
     _pack(*columns, edges, split_of(block), position_of(block), width, partition_bits, words, ends)
     data = bits.to_bytes(words, 8 * int(ends[-1]))
     return ((partition, data[stretch]) for partition, stretch in slices(ends))

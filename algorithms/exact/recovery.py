@@ -12,7 +12,7 @@ import numpy as np
 from freqbeam.algorithms.cost.sizing import RECOVERY_SECTIONS as _SECTIONS
 from freqbeam.algorithms.encoding import wire
 from freqbeam.algorithms.exact.discrepancy import Discrepancy, read_signed, signed_bytes
-from freqbeam.algorithms.kernels.compilation import helper, kernel, readonly
+from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.algorithms.kernels.field import (
     LARGE_PRIME,
     add_four,
@@ -34,7 +34,7 @@ def encode(delta: Discrepancy, slots: int) -> bytes:
     if len(delta) * _BYTES_PER_ID < slots * _BYTES_PER_SLOT:
         return wire.numbers(slots, True) + delta.to_bytes()
     table = np.zeros((slots, 4), np.uint64)
-    _insert_all(table, *map(readonly, delta.columns))
+    _insert_all(table, *delta.columns)
     return _dense(table)
 
 
@@ -67,7 +67,7 @@ def _table(shares: Sequence[bytes]) -> Words:
     for cursor in map(wire.Cursor, shares):
         slots, is_sparse = cursor.number(), cursor.number()
         if is_sparse:
-            _insert_all(table, *map(readonly, Discrepancy.read(cursor).columns))
+            _insert_all(table, *Discrepancy.read(cursor).columns)
         else:
             weights = read_signed(cursor, slots)
             sums = np.frombuffer(cursor.take(24 * slots), np.uint64).reshape(slots, 3).copy()

@@ -31,7 +31,7 @@ from freqbeam.algorithms.exact.blocks import POSITION_BITS, position_of
 from freqbeam.algorithms.exact.partials import Entries, OwnedCells, bit_streams, read_headers
 from freqbeam.algorithms.kernels import bits
 from freqbeam.algorithms.kernels.bits import lowest, put
-from freqbeam.algorithms.kernels.compilation import helper, kernel, readonly
+from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.algorithms.kernels.search import Directory
 from freqbeam.algorithms.kernels.words import ONE, ZERO, Words, choose, i64, load_word, u64
 from freqbeam.algorithms.table.shard import Cells
@@ -130,7 +130,7 @@ class RoutedReplies:
         edges = partition_edges(ids.high, partition_bits)
         answered = np.bincount(headers[mine, _PARTITION], minlength=len(edges) - 1)
         standing = Standing.blank(len(ids))
-        columns = readonly(ids.high), readonly(ids.count)
+        columns = ids.high, ids.count
         waiting = np.empty((np.diff(edges).max(), 2), np.int64)
         if (answered != (np.diff(edges) > 0)).any() or not _read(
             words, starts[mine], headers[mine], edges, columns, waiting, *standing
@@ -174,9 +174,7 @@ class BroadcastReplies:
             represents[:], total[:] = True, 0
             represents[hits] = shared.owners(entries) == block
             total[hits] = shared.counts.count.take(entries)
-            _complete(
-                readonly(here.high), readonly(here.count), shared.counts.width, represents, total
-            )
+            _complete(here.high, here.count, shared.counts.width, represents, total)
         return standing
 
 

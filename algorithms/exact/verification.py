@@ -14,7 +14,7 @@ import numpy as np
 from freqbeam.algorithms.encoding import wire
 from freqbeam.algorithms.encoding.packing import PackedSorted
 from freqbeam.algorithms.exact.discrepancy import Discrepancy
-from freqbeam.algorithms.kernels.compilation import kernel, readonly
+from freqbeam.algorithms.kernels.compilation import kernel
 from freqbeam.algorithms.kernels.field import LARGE_PRIME, add, check_hash, multiply, residue
 from freqbeam.algorithms.kernels.words import Words, u64
 from freqbeam.algorithms.table.sorted_counts import prefix
@@ -34,7 +34,7 @@ class NodeSums:
         """`width` bits name a node, and a partition has a power of two of them."""
         sums = np.zeros(nodes, np.uint64)
         within = prefix(delta.high, width) & u64(nodes - 1)
-        _accumulate(sums, within, *map(readonly, delta.columns), u64(modulus), u64(level + 1))
+        _accumulate(sums, within, *delta.columns, u64(modulus), u64(level + 1))
         return cls(modulus, sums)
 
     @property

@@ -3,10 +3,8 @@
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
-from freqbeam.algorithms.kernels.compilation import helper
+from freqbeam.algorithms.kernels.compilation import helper, intrinsic
 from freqbeam.algorithms.kernels.words import ONE, ZERO, mix, multiply_add, u64
 
 # The largest prime below 2^64. It exceeds every count, so no discrepancy vanishes in it.
@@ -22,7 +20,7 @@ def add(a: Any, b: Any, modulus: Any) -> Any:
 
 
 @intrinsic
-def add_four(_: Any, sums: Any, terms: Any) -> Any:
+def add_four(types: Any, sums: Any, terms: Any) -> Any:
     """Adds four terms to the four words at an address, modulo LARGE_PRIME, as one vector."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

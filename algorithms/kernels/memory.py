@@ -4,11 +4,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from freqbeam.algorithms.kernels.compilation import helper
+from freqbeam.algorithms.kernels.compilation import helper, intrinsic
 from freqbeam.algorithms.kernels.words import i64
 
 CHUNK = 64
@@ -27,7 +25,7 @@ def address(data: Any, at: Any) -> Any:
 
 
 @intrinsic
-def copy_chunk(_: Any, target: Any, source: Any) -> Any:
+def copy_chunk(types: Any, target: Any, source: Any) -> Any:
     """Reads CHUNK bytes at one address, and only then writes them at the other."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -46,7 +44,7 @@ def copy_bytes(target: Any, source: Any, size: Any) -> None:
 
 
 @intrinsic
-def prefetch(_: Any, source: Any) -> Any:
+def prefetch(types: Any, source: Any) -> Any:
     """Starts to fetch the memory at an address, which need not be valid."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

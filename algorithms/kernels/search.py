@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from freqbeam.algorithms.kernels.compilation import kernel, readonly
+from freqbeam.algorithms.kernels.compilation import kernel
 from freqbeam.algorithms.kernels.words import ONE, Words, i64, u64
 
 MISSING = -1
-_NO_WORDS = readonly(np.empty(0, np.uint64))
+_NO_WORDS = np.empty(0, np.uint64)
 
 
 class Directory:
     """An index of sorted ids, or of cells if there are no `low` words: 4 bytes an entry at most."""
 
     def __init__(self, high: Words, low: Words | None) -> None:
-        self._high, self._low = readonly(high), _NO_WORDS if low is None else readonly(low)
+        self._high, self._low = high, _NO_WORDS if low is None else low
         self._least, most = (high[0], high[-1]) if len(high) else (u64(0), u64(0))
         span = int(most - self._least)
         self._shift = min(63, max(0, span.bit_length() - len(high).bit_length() + 1))
@@ -26,7 +26,7 @@ class Directory:
     def locate(self, high: Words, low: Words | None = None) -> NDArray[np.int64]:
         """The position of each of these, in any order, or MISSING."""
         found = np.empty(len(high), np.int64)
-        queries = readonly(high), _NO_WORDS if low is None else readonly(low)
+        queries = high, _NO_WORDS if low is None else low
         _locate(self._high, self._low, self._least, self._shift, self._starts, *queries, found)
         return found
 

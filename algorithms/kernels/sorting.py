@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from freqbeam.algorithms.errors import InputError
-from freqbeam.algorithms.kernels.compilation import helper, kernel, readonly
+from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.algorithms.kernels.words import ONE, ZERO, Words, leading_zeros, u64
 
 # high, low, count and claim, as in a SortedCounts. All but the first may be absent.
@@ -54,7 +54,7 @@ def add_under_mask(columns: Columns, mask: np.uint64) -> Any:
 
 
 def _for_kernel(columns: Columns) -> tuple[Words, ...]:
-    return tuple(readonly(np.empty(0, np.uint64) if c is None else c) for c in columns)
+    return tuple(np.empty(0, np.uint64) if c is None else c for c in columns)
 
 
 def _is_kept(columns: Columns, index: int) -> bool:

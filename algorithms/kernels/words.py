@@ -8,11 +8,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from freqbeam.algorithms.kernels.compilation import helper
+from freqbeam.algorithms.kernels.compilation import helper, intrinsic
 
 Words = NDArray[np.uint64]
 u64: Any = np.uint64
@@ -23,7 +21,7 @@ ONE = u64(1)
 
 
 @intrinsic
-def multiply_add(_: Any, a: Any, b: Any, high: Any, low: Any) -> Any:
+def multiply_add(types: Any, a: Any, b: Any, high: Any, low: Any) -> Any:
     """a * b + (high, low) in 128 bits, as (high, low)."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -37,7 +35,7 @@ def multiply_add(_: Any, a: Any, b: Any, high: Any, low: Any) -> Any:
 
 
 @intrinsic
-def choose(_: Any, condition: Any, a: Any, b: Any) -> Any:
+def choose(types: Any, condition: Any, a: Any, b: Any) -> Any:
     """`a if condition else b` with no branch, for a condition that no processor could predict."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -50,26 +48,26 @@ def choose(_: Any, condition: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def count_ones(_: Any, word: Any) -> Any:
+def count_ones(types: Any, word: Any) -> Any:
     return types.int64(types.uint64), lambda _, builder, __, args: builder.ctpop(args[0])
 
 
 @intrinsic
-def trailing_zeros(_: Any, word: Any) -> Any:
+def trailing_zeros(types: Any, word: Any) -> Any:
     """64 for a word of zeros."""
     defined = ir.IntType(1)(0)
     return types.int64(types.uint64), lambda _, builder, __, args: builder.cttz(args[0], defined)
 
 
 @intrinsic
-def leading_zeros(_: Any, word: Any) -> Any:
+def leading_zeros(types: Any, word: Any) -> Any:
     """64 for a word of zeros."""
     defined = ir.IntType(1)(0)
     return types.int64(types.uint64), lambda _, builder, __, args: builder.ctlz(args[0], defined)
 
 
 @intrinsic
-def load_word(_: Any, data: Any, at: Any) -> Any:
+def load_word(types: Any, data: Any, at: Any) -> Any:
     """Eight bytes from any position of a byte array, unchecked, on a little-endian machine."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -79,7 +77,7 @@ def load_word(_: Any, data: Any, at: Any) -> Any:
 
 
 @intrinsic
-def store_word(_: Any, data: Any, at: Any, word: Any) -> Any:
+def store_word(types: Any, data: Any, at: Any, word: Any) -> Any:
     """The reverse of `load_word`."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -65,7 +65,7 @@ def key_buffer(keys: Iterable[Any]) -> KeyBuffer:
     if foreign.is_array_of_keys(keys):
         keys = foreign.plain_keys(keys)
         if isinstance(keys, np.ndarray) and keys.dtype.kind in "iu":
-            from freqbeam.algorithms.keys.digits import decimal_text  # which loads Numba
+            from freqbeam.algorithms.keys.digits import decimal_text  # which loads LLVM
 
             return KeyBuffer(*decimal_text(keys))
     spelled = [canonical(key) for key in keys]

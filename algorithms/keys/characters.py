@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from freqbeam.algorithms.kernels.compilation import helper, readonly
+from freqbeam.algorithms.kernels.compilation import helper
 from freqbeam.algorithms.kernels.words import i64, u64
 
 # Bits of a code point's class.
@@ -52,7 +52,7 @@ def _characters(end: int) -> Characters:
         is_cased = _ends_word(" ", codes[part])
         classes[part][is_cased] |= CASED
         classes[part][_ends_word("A", codes[part]) & ~is_cased] |= CASE_IGNORABLE
-    return Characters(readonly(classes), readonly(_as_codes(text.lower())))
+    return Characters(classes, _as_codes(text.lower()))
 
 
 def _ends_word(before: str, codes: NDArray[Any]) -> NDArray[np.bool_]:

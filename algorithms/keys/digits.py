@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from freqbeam.algorithms.kernels.compilation import helper, kernel, readonly
+from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.algorithms.kernels.words import (
     ZERO,
     choose,
@@ -30,7 +30,7 @@ def decimal_text(values: NDArray[Any]) -> tuple[NDArray[np.uint8], NDArray[np.in
     words = values.astype(np.int64 if is_signed else np.uint64, copy=False).view(np.uint64)
     data = np.empty(_LONGEST * len(values) + _PADDED, np.uint8)
     offsets, padded = np.zeros(len(values) + 1, np.int64), np.empty(3 * _AT_ONCE + 3, np.uint64)
-    _write_all(readonly(words), is_signed, padded, padded.view(np.uint8), data, offsets)
+    _write_all(words, is_signed, padded, padded.view(np.uint8), data, offsets)
     return data[: offsets[-1]], offsets
 
 

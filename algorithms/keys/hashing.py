@@ -17,7 +17,7 @@ import numpy as np
 
 from freqbeam.algorithms.errors import OptionError
 from freqbeam.algorithms.kernels.bits import lowest
-from freqbeam.algorithms.kernels.compilation import helper, kernel, readonly
+from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.algorithms.kernels.words import ONE, ZERO, Words, load_word, mix, multiply_add, u64
 from freqbeam.algorithms.keys.canonical import KeyBuffer
 from freqbeam.algorithms.options import SEED
@@ -36,7 +36,7 @@ def hash_keys(keys: KeyBuffer, seed: int) -> tuple[Words, Words]:
     count = len(keys.offsets) - 1
     high, low = np.empty(count, np.uint64), np.empty(count, np.uint64)
     nulls = np.empty(0, np.bool_) if keys.nulls is None else keys.nulls
-    _hash(readonly(keys.data), readonly(keys.offsets), readonly(nulls), _powers(seed), high, low)
+    _hash(keys.data, keys.offsets, nulls, _powers(seed), high, low)
     return high, low
 
 
@@ -65,7 +65,7 @@ def _powers(seed: int) -> Words:
     numbers, powers = seeded_numbers(seed, "id", 4, PRIME), []
     for x, offset in (numbers[:2], numbers[2:]):
         powers += [offset, *(pow(x, exponent, PRIME) for exponent in range(1, _RUN + 1))]
-    return readonly(np.array(powers, np.uint64))
+    return np.array(powers, np.uint64)
 
 
 @helper

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from freqbeam.algorithms.kernels.compilation import helper, kernel, readonly
+from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.algorithms.kernels.words import i64, u64
 from freqbeam.algorithms.keys.canonical import KeyBuffer
 from freqbeam.algorithms.keys.characters import (
@@ -25,7 +25,7 @@ def lower_case(keys: KeyBuffer) -> KeyBuffer:
     used = keys.data[keys.offsets[0] : keys.offsets[-1]]
     out = np.empty(len(used) * 3 // 2, np.uint8)  # at worst, a letter of two bytes gets three
     ends = np.zeros(len(keys.offsets), np.int64)
-    _lower(readonly(keys.data), readonly(keys.offsets), *characters_for(used), out, ends)
+    _lower(keys.data, keys.offsets, *characters_for(used), out, ends)
     return KeyBuffer(out[: ends[-1]], ends, keys.nulls)
 
 

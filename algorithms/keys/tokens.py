@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from freqbeam.algorithms.kernels.compilation import kernel, readonly
+from freqbeam.algorithms.kernels.compilation import kernel
 from freqbeam.algorithms.kernels.words import i64, load_word, store_word, u64
 from freqbeam.algorithms.keys.canonical import KeyBuffer
 from freqbeam.algorithms.keys.characters import ASCII_END, NOT_SPACE, WORD, characters_for, decode
@@ -61,7 +61,7 @@ def ngrams(records: KeyBuffer, tokens: str, n: int) -> Iterator[Ngrams]:
 
 def _windows(records: KeyBuffer, tokens: str, overlap: int) -> Iterator[_Tokens]:
     """Some tokens at a time, each window after the last few of the one before it."""
-    data, offsets = readonly(records.data), readonly(records.offsets)
+    data, offsets = records.data, records.offsets
     classes = characters_for(data[offsets[0] : offsets[-1]]).classes
     joined = np.empty(offsets[-1] - offsets[0] + len(offsets) + _STRIDE, np.uint8)
     capacity = min(KEYS_PER_PIECE + overlap, len(joined))

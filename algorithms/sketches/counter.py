@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from freqbeam.algorithms.errors import InputError
-from freqbeam.algorithms.kernels.compilation import kernel, readonly
+from freqbeam.algorithms.kernels.compilation import kernel
 from freqbeam.algorithms.kernels.sorting import sort_and_add
 from freqbeam.algorithms.kernels.words import ONE, ZERO, Words, u64
 from freqbeam.algorithms.keys.canonical import NULL_PART_MARK, canonical, key_buffer
@@ -67,7 +67,7 @@ class CellCounter:
         for cells in self._take_unsorted():
             if not self.grid.counts:
                 self._array[cells.high.view(np.int64)] = True
-            elif not _add_at(self._array, cells.high, readonly(cells.count)):
+            elif not _add_at(self._array, cells.high, cells.count):
                 raise InputError("the weights add up to 2^63 or more, past what a counter can hold")
 
     def drain(self) -> Iterator[SortedCounts]:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from freqbeam.algorithms.kernels.compilation import helper, kernel, readonly
+from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.algorithms.kernels.words import ZERO, Words, multiply_add, scale, u64
 from freqbeam.algorithms.keys.hashing import (
     PRIME,
@@ -24,13 +24,13 @@ _P = u64(PRIME)
 def four_wise(high: Words, low: Words, size: int, seed: int, purpose: str) -> Words:
     """A value below `size` for each id. Each purpose has a polynomial of its own."""
     values = np.empty(len(high), np.uint64)
-    _evaluate(readonly(high), readonly(low), _coefficients(seed, purpose), u64(size), values)
+    _evaluate(high, low, _coefficients(seed, purpose), u64(size), values)
     return values
 
 
 @functools.lru_cache(maxsize=64)
 def _coefficients(seed: int, purpose: str) -> Words:
-    return readonly(np.array(seeded_numbers(seed, purpose, 10, PRIME), np.uint64))
+    return np.array(seeded_numbers(seed, purpose, 10, PRIME), np.uint64)
 
 
 @helper

@@ -18,7 +18,7 @@ ARG BEAM_VERSION
 RUN pip install --no-cache-dir --constraint source/deploy/constraints-runners.txt \
     './source[gcp]' "apache-beam==${BEAM_VERSION}"
 
-# Numba keys its cache by processor, so name one that every worker can stand in for.
+# Kernels are compiled for one processor, so name one that every worker can stand in for.
 ENV NUMBA_CPU_NAME=x86-64-v2
 ENV NUMBA_CPU_FEATURES=""
 ENV NUMBA_CACHE_DIR=/opt/freqbeam/kernels

@@ -1,4 +1,4 @@
-"""Runs small jobs of every kind, so that Numba's cache holds each kernel before a worker starts."""
+"""Runs small jobs of every kind, so that each kernel is compiled before a worker starts."""
 
 import contextlib
 import io

@@ -56,8 +56,7 @@ def test_the_warm_up_compiles_every_kernel(image):
         for path in image.packages.rglob("*.py")
         for name in re.findall(r"^@kernel\ndef (\w+)", path.read_text("utf-8"), re.MULTILINE)
     }
-    names = (index.name.split("-")[0] for index in image.kernels.rglob("*.nbi"))
-    assert declared == {name.rpartition("_")[0] for name in names}  # less its source's digest
+    assert declared == {file.name.split("-")[0] for file in image.kernels.glob("*.kernel")}
 
 
 def test_a_worker_on_another_processor_compiles_nothing(image, visits, tmp_path):
@@ -69,9 +68,9 @@ def test_a_worker_on_another_processor_compiles_nothing(image, visits, tmp_path)
         "llvm.get_host_cpu_features = llvm.FeatureMap;"
         f"runpy.run_path({str(FREQBEAM)!r}, None, '__main__')"
     )
-    compiled = set(image.kernels.rglob("*.nbc"))
+    compiled = set(image.kernels.glob("*.kernel"))
     command = "count", visits.folder, "--key=url", "--format=csv", "--output", tmp_path
     finished = run(sys.executable, "-c", other_processor, *command, env=image.env)
     check_result(tmp_path, visits.counts)
     assert "Compiling" not in finished.stderr
-    assert set(image.kernels.rglob("*.nbc")) == compiled
+    assert set(image.kernels.glob("*.kernel")) == compiled

@@ -1,6 +1,7 @@
 """The `freqbeam` command: picks a subcommand, and turns errors into one line and a status."""
 
 import argparse
+import gc
 import importlib
 import logging
 import sys
@@ -34,7 +35,9 @@ COMMANDS = {
 def run() -> None:
     """The console script."""
     process.tune()
-    process.exit_after(lambda: main(sys.argv[1:]))
+    status = main(sys.argv[1:])
+    gc.freeze()  # spares the exit a last collection
+    sys.exit(status)
 
 
 def main(argv: Sequence[str]) -> int:

@@ -14,6 +14,8 @@ from freqbeam.pipelines.cli.flags import in_flags
 from freqbeam.transforms.engine.progress import LOGGER, NOTES
 from freqbeam.transforms.read.files import Files
 
+KERNELS = logging.getLogger("freqbeam.kernels")
+
 
 def show(result: Any, lines: Iterable[str], *, as_json: bool) -> None:
     """Prints a result as JSON, or else its lines with any control characters escaped."""
@@ -49,26 +51,16 @@ def size(count: float) -> str:
 @contextmanager
 def progress() -> Iterator[None]:
     """Shows each stage's progress if stderr is a terminal. Notes go to stderr in any case."""
-    from numba.core import event
-
     display = _ProgressLine(live=sys.stderr.isatty())
 
-    class Compiling(event.Listener):
-        def on_start(self, _: object) -> None:
-            display.say_once("Compiling kernels. This takes some seconds, on the first run only.")
-
-        def on_end(self, _: object) -> None:
-            pass
-
-    for logger in (LOGGER, NOTES):
+    for logger in (LOGGER, NOTES, KERNELS):
         logger.setLevel(logging.DEBUG)
         logger.propagate = False
         logger.addHandler(display)
     try:
-        with event.install_listener("numba:compile", Compiling()):
-            yield
+        yield
     finally:
-        for logger in (LOGGER, NOTES):
+        for logger in (LOGGER, NOTES, KERNELS):
             logger.removeHandler(display)
             logger.propagate = True
         LOGGER.setLevel(logging.NOTSET)
@@ -85,6 +77,9 @@ class _ProgressLine(logging.Handler):
         self._said: dict[str, object] = {}
 
     def emit(self, record: logging.LogRecord) -> None:
+        if record.name == KERNELS.name:
+            self.say_once("Compiling kernels. This takes some seconds, on the first run only.")
+            return
         if record.name == NOTES.name:
             flags = {option.name: option.flag for option in options_of(Files)}
             self.say_once(f"freqbeam: note: {harmless(in_flags(record.getMessage(), flags))}")

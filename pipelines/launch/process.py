@@ -1,13 +1,10 @@
 """Settings for the whole process. They are made only in processes that freqbeam starts."""
 
-import atexit
 import contextlib
 import ctypes
 import gc
 import os
 import sys
-from collections.abc import Callable
-from typing import NoReturn
 
 from freqbeam.pipelines.launch.resources import worker_count
 
@@ -16,7 +13,7 @@ _MALLOC_SETTINGS = {-1: 2**28, -2: 2**26, -3: 2**25}
 
 
 def tune() -> None:
-    # Importing Beam and Numba makes 400,000 objects and no garbage worth collecting.
+    # Importing Beam makes a quarter of a million objects and no garbage worth collecting.
     gc.set_threshold(600_000)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # unused, and slow to start on many cores
     # Arrow sizes its thread pool by this, and otherwise by the cores of the whole machine.
@@ -24,22 +21,6 @@ def tune() -> None:
     if sys.platform == "linux":
         with contextlib.suppress(AttributeError):  # a C library other than glibc
             _reuse_freed_memory()
-
-
-def exit_after(work: Callable[[], int]) -> NoReturn:
-    """Exits with the status that `work` returns, and spares Python taking its modules apart."""
-    statuses: list[int] = []
-
-    @atexit.register  # first, so that it runs after whatever the work registers
-    def leave() -> None:
-        if statuses:
-            with contextlib.suppress(OSError, ValueError, AttributeError):  # the usual exit says so
-                sys.stdout.flush()
-                sys.stderr.flush()
-                os._exit(statuses[0])
-
-    statuses.append(work())
-    sys.exit(statuses[0])
 
 
 def _reuse_freed_memory() -> None:

@@ -88,7 +88,7 @@ def _ruled(
     if not rules:
         yield items
         return
-    from freqbeam.transforms.read.extraction import extract_keys  # it loads Numba
+    from freqbeam.transforms.read.extraction import extract_keys  # it loads LLVM
 
     columns = [
         next(extract_keys(column, _LOWER)).keys if rules.lower and at != subject else column

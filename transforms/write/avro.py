@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from freqbeam.algorithms.kernels.compilation import helper, kernel, readonly
+from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.transforms.read.batch import Kind
 from freqbeam.transforms.read.canonical import value_bytes, value_offsets
 from freqbeam.transforms.write.avro_container import start_container
@@ -80,7 +80,7 @@ def _encode(block: Rows) -> memoryview:
     data = parts[0] if len(parts) == 1 else np.concatenate(parts)
     counts = block.counts.astype(np.int64)
     out = np.empty(len(data) + (numbers.size + len(counts)) * (1 + _LONGEST_NUMBER), np.uint8)
-    size = _put_records(out, nulls, numbered, numbers, readonly(data), offsets, counts)
+    size = _put_records(out, nulls, numbered, numbers, data, offsets, counts)
     return out[:size].data
 
 

@@ -24,7 +24,7 @@ def row_writer(
       columns: any rows, or none, with the names and kinds that all will have.
       spreadsheet_safe: in CSV, keep text from being taken for a formula.
     """
-    # Each writer is imported on demand, since Numba and Parquet are slow to load.
+    # Each writer is imported on demand, since LLVM and Parquet are slow to load.
     match format:
         case "avro":
             from freqbeam.transforms.write.avro import avro_writer

@@ -96,7 +96,7 @@ def test_progress_shows_on_a_terminal(tmp_path):
 
 
 @pytest.mark.parametrize("command", [[], *([name] for name in COMMANDS)])
-def test_help_imports_neither_beam_nor_numba(command):
+def test_help_imports_neither_beam_nor_llvm(command):
     done = freqbeam_process(*command, "--help", prelude=LIST_IMPORTS, text=True)
     assert (done.returncode, done.stderr.strip()) == (0, "")
     assert done.stdout.startswith("usage: freqbeam")
@@ -121,7 +121,7 @@ def test_lookup_of_composite_keys(result):
 def test_lookup_reads_standard_input_without_beam(result):
     keys = b"\xef\xbb\xbfa\r\n\nabsent"
     done = freqbeam_process("lookup", result / "one", input=keys, prelude=LIST_IMPORTS)
-    assert (done.stdout, done.stderr) == (b"a\t2\n\t1\nabsent\t0\n", b"numba\n")
+    assert (done.stdout, done.stderr) == (b"a\t2\n\t1\nabsent\t0\n", b"llvmlite\n")
 
 
 def test_info_shows_the_result_with_keys_escaped(result):

@@ -41,7 +41,7 @@ def test_any_size_can_be_planned(records, shape):
             assert all(one["bytes"] is None or one["bytes"] > 0 for one in plan["methods"])
 
 
-def test_it_imports_neither_beam_nor_numba():
+def test_it_imports_neither_beam_nor_llvm():
     done = freqbeam_process("plan", "--records=2e7", "--json", prelude=LIST_IMPORTS, text=True)
     assert (json.loads(done.stdout)["records"], done.stderr.strip()) == (20_000_000, "")
 

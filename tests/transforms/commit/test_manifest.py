@@ -66,6 +66,6 @@ def test_publishing_locally_imports_nothing_heavy(tmp_path):
 import sys
 from freqbeam.transforms.commit.publish import Publication
 Publication(sys.argv[1], overwrite=False).commit([], {})
-print(sorted({"apache_beam", "numba", "pyarrow"} & set(sys.modules)))
+print(sorted({"apache_beam", "llvmlite", "pyarrow"} & set(sys.modules)))
 """
     assert subprocess.check_output([sys.executable, "-c", script, tmp_path / "out"]) == b"[]\n"

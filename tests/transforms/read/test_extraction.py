@@ -175,11 +175,11 @@ def test_rules_can_be_stored_and_described():
     assert (rules.one_key_at_most, KeyRules(lower=True).one_key_at_most) == (False, True)
 
 
-def test_rules_load_neither_arrow_nor_numba():
+def test_rules_load_neither_arrow_nor_llvm():
     script = """
 import sys
 from freqbeam.transforms.read.files import Files
 Files("in.txt", lower=True, tokens="words")
-assert not {"pyarrow", "numba"} & set(sys.modules)
+assert not {"pyarrow", "llvmlite"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -53,13 +53,13 @@ def test_imports_stay_light(tmp_path):
     script = """
 import sys
 from freqbeam.transforms.read.files import Files
-assert not {"pyarrow", "numba"} & set(sys.modules)
+assert not {"pyarrow", "llvmlite"} & set(sys.modules)
 from freqbeam.transforms.read import reading
 from freqbeam.transforms.read import splits
 files = Files(sys.argv[1])
 splits.survey(files)
 print(sum(len(batch) for batch in reading.read_split(files, *splits.plan_splits(files))))
-assert not {"apache_beam", "numba"} & set(sys.modules)
+assert not {"apache_beam", "llvmlite"} & set(sys.modules)
 """
     pq.write_table(pa.table({"k": [1, 2]}), tmp_path / "in")
     assert subprocess.check_output([sys.executable, "-c", script, tmp_path / "in"]) == b"2\n"

@@ -195,7 +195,7 @@ def _put_utf8(data: Bytes, to: int, code: int) -> int:
     return to + more + 1
 
 
-@kernel
+@helper
 def _escaped_string(data: Bytes, at: int, end: int) -> tuple[int, int, int]:
     """As `_string`, writing the value to the window's second half.
 

@@ -8,12 +8,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from freqbeam.algorithms.kernels.compilation import helper, kernel
+from freqbeam.algorithms.kernels.compilation import helper, intrinsic, kernel
 from freqbeam.transforms.read.formats.window import Window
 
 Bytes = NDArray[np.uint8]
@@ -29,7 +26,7 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any
 
 
 @intrinsic
-def _first_lane(typing_context: Any, data: Any, at: Any, a: Any, b: Any, c: Any) -> Any:
+def _first_lane(types: Any, data: Any, at: Any, a: Any, b: Any, c: Any) -> Any:
     """Compares 16 bytes at once: the index of the first that is a, b or c, or else 16."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -49,13 +46,16 @@ def _first_lane(typing_context: Any, data: Any, at: Any, a: Any, b: Any, c: Any)
 
 
 @intrinsic
-def copy(typing_context: Any, target: Any, to: Any, source: Any, start: Any, size: Any) -> Any:
+def copy(types: Any, target: Any, to: Any, source: Any, start: Any, size: Any) -> Any:
     """`target[to:to + size] = source[start:start + size]`, for ranges that do not overlap."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         destination = _address(context, builder, signature.args[0], *arguments[:2])
         origin = _address(context, builder, signature.args[2], *arguments[2:4])
-        cgutils.raw_memcpy(builder, destination, origin, arguments[4], 1)
+        memcpy = builder.module.declare_intrinsic(
+            "llvm.memcpy", [origin.type, origin.type, arguments[4].type]
+        )
+        builder.call(memcpy, [destination, origin, arguments[4], ir.IntType(1)(0)])
 
     return types.void(target, types.int64, source, types.int64, types.int64), generate
 
