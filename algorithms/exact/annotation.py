@@ -59,7 +59,9 @@ class Annotator:
         self._ids, self._has_reference = ids, has_reference
         self._directory = Directory(ids.high, ids.low)
         represents, self._total = findings.standing(ids, block, replies)
-        self.place = np.where(represents, np.uint8(Place.FIRST), np.uint8(Place.FIRST_IN_BLOCK))
+        self.place = np.uint8(Place.FIRST_IN_BLOCK) + represents * np.uint8(
+            Place.FIRST - Place.FIRST_IN_BLOCK
+        )
 
         delta = findings.delta
         at = self._directory.locate(delta.high, delta.low)

@@ -1,4 +1,7 @@
-"""Unchecked copies for kernels. Short strings move fastest in whole chunks, which overshoot."""
+"""Unchecked access to memory, for kernels.
+
+Short strings move fastest in whole chunks, which overshoot.
+"""
 
 from typing import Any
 

@@ -6,9 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from freqbeam.algorithms.kernels.compilation import kernel
+from freqbeam.algorithms.kernels.memory import address, prefetch
 from freqbeam.algorithms.kernels.words import ONE, Words, i64, u64
 
 MISSING = -1
+_AT_ONCE = 64
 _NO_WORDS = np.empty(0, np.uint64)
 
 
@@ -50,22 +52,26 @@ def _locate(
     query_low: Any,
     found: Any,
 ) -> None:
-    # Loops of their own, with no branch to mispredict, let many loads wait for memory at once.
+    # Each loop asks for the memory that the next one needs, so that many loads wait at once.
     size, last_bucket = u64(len(high)), u64(len(starts) - 1)
-    for query in range(len(found)):
-        found[query] = starts[min((query_high[query] - least) >> shift, last_bucket)]
-    for _ in range(2):
-        for query in range(len(found)):
-            at = u64(found[query])
-            if at < size:
-                found[query] += high[at] < query_high[query]
-    for query in range(len(found)):
-        at = u64(found[query])
-        while at < size and high[at] < query_high[query]:
-            at += ONE
-        found[query] = MISSING
-        while at < size and high[at] == query_high[query]:
-            if not len(low) or low[at] == query_low[query]:
-                found[query] = i64(at)
-                break
-            at += ONE
+    for first in range(0, len(found), _AT_ONCE):
+        queries = range(u64(first), u64(min(first + _AT_ONCE, len(found))))
+        for query in queries:
+            found[query] = min((query_high[query] - least) >> shift, last_bucket)
+            prefetch(address(starts, 4 * found[query]))
+        for query in queries:
+            found[query] = starts[u64(found[query])]
+            prefetch(address(high, 8 * found[query] + 8))
+            prefetch(address(low if len(low) else high, 8 * found[query]))
+        for query in queries:
+            at, wanted = u64(found[query]), query_high[query]
+            if at + ONE < size:  # most are this near, and then no branch is mispredicted
+                at += u64(high[at] < wanted) + u64(high[at + ONE] < wanted)
+            while at < size and high[at] < wanted:
+                at += ONE
+            found[query] = MISSING
+            while at < size and high[at] == wanted:
+                if not len(low) or low[at] == query_low[query]:
+                    found[query] = i64(at)
+                    break
+                at += ONE

@@ -6,10 +6,11 @@ that several blocks hold is the odd one out: any could be first, so all send it 
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import apache_beam as beam
+import numpy as np
 import pyarrow as pa
 from apache_beam.pvalue import AsSingleton
 
@@ -37,6 +38,7 @@ from freqbeam.transforms.engine.sorted_rows import Sort, SortedRuns, SortRows
 from freqbeam.transforms.engine.splits import BlockSummary
 from freqbeam.transforms.engine.statistics import PassMetrics, RowsMade, WorkerStatistics
 from freqbeam.transforms.engine.top_keys import noting_top_keys
+from freqbeam.transforms.read.gather import take
 
 
 def block_name(block: int) -> str:
@@ -115,11 +117,14 @@ class _FirstRecords:
             writers = {g: stack.enter_context(self._writer(block, g)) for g in block.annotators}
             for annotated in noting_top_keys(block, self.ranking.min_count):
                 for grouping, (columns, (place, count, _)) in annotated.keys.items():
-                    place = place * ((floors[grouping] <= count) & (count <= self.ranking.ceiling))
-                    rows = row_table(columns, count)
-                    yield from writers[grouping].write(rows.filter(place == Place.FIRST))
-                    if (unsure := place == Place.UNDECIDED).any():
-                        undecided.setdefault(grouping, []).append(rows.filter(unsure))
+                    if floors[grouping] > 1 or self.ranking.max_count:
+                        place = place * (
+                            (floors[grouping] <= count) & (count <= self.ranking.ceiling)
+                        )
+                    yield from writers[grouping].write(_rows(columns, count, place, Place.FIRST))
+                    if Place.UNDECIDED.value in place:
+                        rows = _rows(columns, count, place, Place.UNDECIDED)
+                        undecided.setdefault(grouping, []).append(rows)
             for writer in writers.values():
                 yield from writer.finish()
         partials = {
@@ -140,6 +145,11 @@ class _FirstRecords:
         return RowWriter(
             self.sink, RowSet.of(self.job, grouping, name, block.known, block.statistics)
         )
+
+
+def _rows(columns: Sequence[pa.Array], counts: Any, places: Any, wanted: Place) -> pa.Table:
+    rows = np.flatnonzero(places == wanted.value)  # NumPy would widen them all for an enum
+    return row_table([take(column, rows) for column in columns], counts[rows])
 
 
 class _WriteExceptions(Step):

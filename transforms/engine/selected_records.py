@@ -84,7 +84,7 @@ class SelectRecords:
     def _sorted(self, block: AnnotatedBlock) -> Iterator[SortedRecords]:
         for batch, keys in noting_top_keys(block):
             place, counts, in_reference = keys[0].annotation
-            fates = self.selection.fates(place == Place.FIRST, counts, in_reference)
+            fates = self.selection.fates(place == Place.FIRST.value, counts, in_reference)
             if batch.matched is not None:
                 fates = _among_all(fates, batch.matched, Fate.NO_MATCH)
                 counts = _among_all(counts, batch.matched, 0)

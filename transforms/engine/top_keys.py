@@ -24,7 +24,8 @@ def noting_top_keys(block: AnnotatedBlock, min_count: int = 1) -> Iterator[Annot
     for annotated in block.batches:
         for grouping, wanted in bounds.items():
             columns, (place, count, _) = annotated.keys[grouping]
-            rows = np.flatnonzero(_within(count, wanted) & (place != Place.REPEAT))
+            rows = np.flatnonzero(count >= wanted[0])
+            rows = rows[(count[rows] <= wanted[1]) & (place[rows] != Place.REPEAT)]
             if len(rows):
                 limit = block.known.get(TopCandidates, grouping).limit
                 rows = rows[largest(count[rows], limit)]

@@ -12,6 +12,7 @@ from freqbeam.transforms.read.formats import delimited_scan, spans
 from freqbeam.transforms.read.formats.avro_arrow import avro_to_arrow
 from freqbeam.transforms.read.formats.json_arrow import json_to_arrow
 from freqbeam.transforms.read.formats.window import Window
+from freqbeam.transforms.read.gather import gather
 from freqbeam.transforms.read.whole import ArrowRecords, EncodedRecords, WholeRecords
 
 
@@ -36,7 +37,7 @@ def to_arrow(records: WholeRecords) -> pa.RecordBatch:
 
 def _decode(records: EncodedRecords) -> pa.RecordBatch:
     shape = records.shape
-    encoded = spans.gather(records.data, records.starts, records.ends)
+    encoded = gather(records.data, records.starts, records.ends)
     if shape.format == "avro":
         return avro_to_arrow(shape.header, encoded.buffers()[2], len(encoded))
     try:
@@ -63,7 +64,7 @@ def _split_fields(records: EncodedRecords, rows: spans.Bytes) -> pa.RecordBatch:
     while window.at < size:
         bounds, _, starts, ends = delimited_scan.scan(window, shape, slots)
         for slot, piece in enumerate(pieces):
-            piece.append(spans.gather(window.data, starts[slot], ends[slot]))
+            piece.append(gather(window.data, starts[slot], ends[slot]))
         window.at = int(bounds[-1])
     columns = [pa.concat_arrays(piece).view(pa.string()) for piece in pieces]
     return pa.record_batch(columns, names=distinct_names(shape.names))

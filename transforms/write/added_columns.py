@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from freqbeam.algorithms.errors import InputError, OutputError
 from freqbeam.transforms.read.canonical import is_utf8, value_bytes, value_offsets
-from freqbeam.transforms.read.formats import spans
+from freqbeam.transforms.read.gather import gather
 from freqbeam.transforms.read.whole import EncodedRecords, Shape
 from freqbeam.transforms.write.conversion import as_records
 
@@ -36,7 +36,7 @@ def with_columns(records: EncodedRecords, name: str | None, counts: Counts) -> E
     constants = {} if shape.format == "lines" else shape.constants
     if name is None and not constants:
         return records
-    encoded = spans.gather(records.data, records.starts, records.ends)
+    encoded = gather(records.data, records.starts, records.ends)
     add = {"avro": _to_avro, "jsonl": _to_json}.get(shape.format, _to_fields)
     shape, parts = add(shape, encoded, constants, name, counts)
     joined = pc.binary_join_element_wise(*(_binary(part) for part in parts), _binary(b""))
@@ -130,7 +130,7 @@ def _cut(encoded: pa.Array, front: pa.Array) -> tuple[pa.Array, pa.Array]:
     """A prefix of each value, and what follows it."""
     offsets = value_offsets(encoded).astype(np.int64)
     starts = offsets[:-1] + np.diff(value_offsets(front))
-    return front.view(pa.binary()), spans.gather(value_bytes(encoded).copy(), starts, offsets[1:])
+    return front.view(pa.binary()), gather(value_bytes(encoded), starts, offsets[1:])
 
 
 def _has_member(encoded: pa.Array, name: str) -> NDArray[np.bool_]:

@@ -40,6 +40,7 @@ def row_groups(
 ) -> Iterator[Callable[[pa.RecordBatch], None]]:
     """Takes batches of any size, and writes them in row groups of a useful one."""
     waiting: list[pa.RecordBatch] = []
+    size = 0
     pages = {"data_page_size": _PAGE_BYTES, "write_batch_size": 4096}
     with pq.ParquetWriter(file, schema, **pages | options) as writer:
 
@@ -48,9 +49,11 @@ def row_groups(
             waiting.clear()
 
         def add(batch: pa.RecordBatch) -> None:
+            nonlocal size
             waiting.append(batch)
-            if sum(part.nbytes for part in waiting) >= _ROW_GROUP_BYTES * 3 // 4:
+            if (size := size + batch.nbytes) >= _ROW_GROUP_BYTES * 3 // 4:
                 flush()
+                size = 0
 
         yield add
         if waiting:

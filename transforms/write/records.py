@@ -21,7 +21,7 @@ from freqbeam.algorithms.errors import OutputError
 from freqbeam.transforms.read.canonical import value_bytes
 from freqbeam.transforms.read.conversion import to_arrow
 from freqbeam.transforms.read.files import TEXT_FORMATS
-from freqbeam.transforms.read.formats import spans
+from freqbeam.transforms.read.gather import gather
 from freqbeam.transforms.read.whole import ArrowRecords, EncodedRecords, Shape, WholeRecords
 from freqbeam.transforms.write.added_columns import with_columns, with_counts
 from freqbeam.transforms.write.avro_container import start_container
@@ -103,7 +103,7 @@ def _text_writer(file: BinaryIO, shape: Shape) -> Iterator[AddRecords]:
         stream.write(shape.header)
 
         def add(records: EncodedRecords) -> None:
-            text = spans.gather(records.data, records.starts, records.ends)
+            text = gather(records.data, records.starts, records.ends)
             # A file's last record may have no line end, and must not run into the next file's.
             unended = np.flatnonzero(~np.isin(records.data[records.ends - 1], _LINE_ENDS)) + 1
             for start, stop in zip([0, *unended], [*unended, None], strict=True):
@@ -115,7 +115,7 @@ def _text_writer(file: BinaryIO, shape: Shape) -> Iterator[AddRecords]:
 
 def _add_avro(add_block: Callable[[Any, int], None], records: EncodedRecords) -> None:
     if len(records.starts):
-        encoded = spans.gather(records.data, records.starts, records.ends)
+        encoded = gather(records.data, records.starts, records.ends)
         add_block(value_bytes(encoded).data, len(encoded))
 
 

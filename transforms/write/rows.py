@@ -56,6 +56,11 @@ class Rows:
     def slices(self, size: int) -> Iterator["Rows"]:
         """Runs of about `size` bytes, whose columns are `pa.binary()` with buffers of their own."""
         columns = [pa.chunked_array(getattr(key, "chunks", [key]), key.type) for key in self.keys]
+        if len(self.counts) > 0 and all(map(_is_whole, columns)):
+            held = sum(column.get_total_buffer_size() for column in columns)
+            if held + _ROW_OVERHEAD * len(self.counts) <= size:
+                yield dataclasses.replace(self, keys=[column.chunk(0) for column in columns])
+                return
         sizes = np.full(len(self.counts), _ROW_OVERHEAD)
         for column in columns:
             sizes += pc.binary_length(column).fill_null(0).to_numpy()
@@ -79,6 +84,10 @@ def count_column(names: Sequence[str]) -> str:
     """The first of `count`, `count_1`, `count_2`, ... that no key column is called."""
     candidates = (f"count_{n}" if n else "count" for n in itertools.count())
     return next(name for name in candidates if name not in names)
+
+
+def _is_whole(column: pa.ChunkedArray) -> bool:
+    return column.type == pa.binary() and column.num_chunks == 1 and not column.chunk(0).offset
 
 
 def _as_text(column: pa.Array, name: str) -> pa.Array:

@@ -7,7 +7,8 @@ import numpy as np
 from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.algorithms.kernels.words import i64
 from freqbeam.transforms.read.formats.avro_program import NO_SLOT, Op, Program
-from freqbeam.transforms.read.formats.spans import ABSENT, Bytes, Indices
+from freqbeam.transforms.read.formats.spans import Bytes, Indices
+from freqbeam.transforms.read.gather import ABSENT
 
 MAX_DEPTH = 1000
 MAX_ITEMS = 1 << 27  # nulls take no bytes, so the size of a block does not bound their number

@@ -10,7 +10,8 @@ import pyarrow as pa
 from freqbeam.transforms.read.batch import Kind
 from freqbeam.transforms.read.canonical import canonicalise, canonicalise_each
 from freqbeam.transforms.read.formats.avro_arrow import TEMPORAL_TYPES
-from freqbeam.transforms.read.formats.spans import ABSENT, Bytes, Indices, gather
+from freqbeam.transforms.read.formats.spans import Bytes, Indices
+from freqbeam.transforms.read.gather import ABSENT, gather
 
 _FIXED_TYPES = {"boolean": "u1", "float": "<f4", "double": "<f8"}
 

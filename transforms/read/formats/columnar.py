@@ -34,7 +34,8 @@ from freqbeam.transforms.read.value_types import ValueType, value_type
 from freqbeam.transforms.read.whole import ArrowRecords, Shape
 
 LARGEST_SLICE = 8 * BATCH_BYTES
-_WHOLE_BATCH_ROWS = BATCH_ROWS // 8  # metadata hides how long a dictionary's values are
+_BATCH_OF_KEYS = BATCH_ROWS, 3 * BATCH_BYTES
+_WHOLE_BATCH = BATCH_ROWS // 8, BATCH_BYTES  # metadata hides how long a dictionary's values are
 _GUESSED_EXPANSION = 4
 _GUESSED_ROW_BYTES = 32
 _LISTS = (
@@ -117,8 +118,8 @@ class ColumnarReader(Reader):
                 self._canonical(name, pa.nulls(0, field.type))
 
     def _batch_rows(self, row_bytes: float) -> int:
-        most = _WHOLE_BATCH_ROWS if wants_whole_records(self.files) else BATCH_ROWS
-        return max(1, min(most, int(BATCH_BYTES / max(row_bytes, 1))))
+        rows, size = _WHOLE_BATCH if wants_whole_records(self.files) else _BATCH_OF_KEYS
+        return max(1, min(rows, int(size / max(row_bytes, 1))))
 
     def _records(
         self,

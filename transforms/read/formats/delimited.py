@@ -66,16 +66,17 @@ class DelimitedReader(TextReader):
 
     def scan(self, window: Window, names: Sequence[str]) -> tuple[NDArray[np.int64], Records]:
         from freqbeam.transforms.read.formats import delimited_scan, spans
+        from freqbeam.transforms.read.gather import ABSENT, gather
 
         slots = np.full(len(self.columns), -1, np.int64)
         for slot, name in enumerate(names):
             slots[self.columns.index(name)] = slot
         bounds, widths, starts, ends = delimited_scan.scan(window, self.shape, slots)
         if self.source.is_result:  # there the empty key is "", and an empty field is null
-            ends[(starts == ends) & (window.data[ends] != spans.QUOTE)] = spans.ABSENT
+            ends[(starts == ends) & (window.data[ends] != spans.QUOTE)] = ABSENT
         records = window.records(bounds)
         for column_starts, column_ends in zip(starts, ends, strict=True):
-            column = spans.gather(window.data, column_starts, column_ends)
+            column = gather(window.data, column_starts, column_ends)
             records.columns.append((column, Kind.TEXT))
         if (widths == len(self.columns)).all():
             return bounds, records

@@ -10,7 +10,6 @@ import numpy as np
 
 from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.transforms.read.formats.spans import (
-    ABSENT,
     CR,
     LF,
     QUOTE,
@@ -22,6 +21,7 @@ from freqbeam.transforms.read.formats.spans import (
     past_line_end,
 )
 from freqbeam.transforms.read.formats.window import Window
+from freqbeam.transforms.read.gather import ABSENT
 from freqbeam.transforms.read.whole import Shape
 
 # What stands in for a record's number of fields when it has none to speak of.

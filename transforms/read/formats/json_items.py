@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from freqbeam.transforms.read.batch import Kind
 from freqbeam.transforms.read.formats import jsonl_scan
 from freqbeam.transforms.read.formats.jsonl_scan import ARRAY, OBJECT, READ, Wanted
-from freqbeam.transforms.read.formats.spans import ABSENT, Bytes, Indices, gather
+from freqbeam.transforms.read.formats.spans import Bytes, Indices
+from freqbeam.transforms.read.gather import ABSENT, gather
 from freqbeam.transforms.read.lists import ITEMS, as_lists
 
 
@@ -67,6 +68,6 @@ def scan_items(data: Bytes, bounds: Indices, line_ends: Indices, wanted: Wanted)
             absent[objects.rows[~field.absent]] = False
             path, kind = path + step, field.kind
     refuse(values.ends < ABSENT, jsonl_scan.not_scalar(path))
-    items = gather(data, np.ascontiguousarray(values.starts), np.maximum(values.ends, ABSENT))
+    items = gather(data, values.starts, np.maximum(values.ends, ABSENT))
     offsets = np.searchsorted(values.rows, np.arange(len(lines) + 1))
     return Items(outcomes, as_lists(offsets, items), kind, absent, faults)

@@ -78,12 +78,13 @@ class JsonLinesReader(TextReader):
 
     def scan(self, window: Window, names: Sequence[str]) -> tuple[NDArray[np.int64], Records]:
         from freqbeam.transforms.read.formats import json_items, jsonl_scan, spans
+        from freqbeam.transforms.read.gather import gather
 
         bounds, line_ends = spans.find_lines(window)
         records = window.records(bounds)
         if keyed_by_record(self.files):
             names = names[1:]
-            records.columns.append((spans.gather(window.data, bounds[:-1], line_ends), Kind.TEXT))
+            records.columns.append((gather(window.data, bounds[:-1], line_ends), Kind.TEXT))
         wanted = {name: jsonl_scan.Wanted(name, self._spelling(name)) for name in names}
         scalars = [name for name in names if not self.gives_items(name)]
         columns = {}
@@ -91,7 +92,7 @@ class JsonLinesReader(TextReader):
             fields = [wanted[name] for name in scalars]
             outcomes, found = jsonl_scan.scan(window.data, bounds, line_ends, fields)
             for name, field in zip(scalars, found, strict=True):
-                columns[name] = spans.gather(window.data, field.starts, field.ends), field.kind
+                columns[name] = gather(window.data, field.starts, field.ends), field.kind
                 records.gaps[Gap.NO_FIELD, name] = field.absent
                 records.gaps[Gap.OTHER_CASE, name] = field.other_case
         for name in filter(self.gives_items, names):

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.transforms.read.batch import Kind
 from freqbeam.transforms.read.formats.spans import (
-    ABSENT,
     QUOTE,
     SPACE,
     TAB,
@@ -21,6 +20,7 @@ from freqbeam.transforms.read.formats.spans import (
     copy,
     find,
 )
+from freqbeam.transforms.read.gather import ABSENT
 
 MAX_DEPTH = 1000
 

@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from freqbeam.algorithms.encoding import wire
 from freqbeam.algorithms.errors import FormatError
 from freqbeam.algorithms.kernels.memory import SLACK, with_slack
 
@@ -17,7 +16,7 @@ _TYPE, _DECODED_SIZE, _STORED_SIZE, _CRC = 1, 2, 3, 4  # the fields of a PageHea
 _DETAILS = {DATA_PAGE: 5, DICTIONARY_PAGE: 7, DATA_PAGE_V2: 8}
 _LONGEST_HEADER = 16 << 10
 _TRUE, _FALSE, _I32, _I64, _BINARY, _STRUCT = 1, 2, 5, 6, 8, 12  # Thrift's compact protocol
-_DEEPEST = 3
+_DEEPEST = 2
 
 
 class Page(NamedTuple):
@@ -50,14 +49,16 @@ def read_pages(file: Any, chunk: pq.ColumnChunkMetaData) -> Iterator[Page]:
 
     ahead = read(np.empty(0, np.uint8), 0)[:-SLACK]
     while len(ahead):
-        cursor = wire.Cursor(ahead.data)
-        header = _struct(cursor)
+        try:
+            header, used = _struct(ahead.data, 0, _DEEPEST)
+        except IndexError:
+            raise FormatError("a page's header ends early") from None
         type_, size, decoded_size = (
             number(header, n) for n in (_TYPE, _STORED_SIZE, _DECODED_SIZE)
         )
         if not isinstance(details := header.get(_DETAILS.get(type_, 0)), dict):
             raise FormatError("a page is of an unknown type")
-        data = read(ahead[cursor.position :], size)
+        data = read(ahead[used:], size)
         if _CRC in header and header[_CRC] != np.uint32(zlib.crc32(data[:size].data)).view(
             np.int32
         ):
@@ -74,24 +75,27 @@ def number(struct: dict[int, Any], field: int) -> int:
     return value
 
 
-def _struct(cursor: wire.Cursor, depth: int = 1) -> dict[int, Any]:
-    """Knows only the types that page headers have."""
+def _struct(data: memoryview, at: int, depth: int) -> tuple[dict[int, Any], int]:
+    """Its fields and its end. It knows only the types that page headers have."""
     fields: dict[int, Any] = {}
     field = 0
-    while mark := cursor.take(1)[0]:
-        step, type_ = divmod(mark, 16)
-        field += step
-        if not step or depth > _DEEPEST:
+    while mark := data[at]:
+        field, type_, at = field + (mark >> 4), mark & 15, at + 1
+        if mark < 16:
             raise FormatError("a page's header has an unknown field")
-        if type_ in (_I32, _I64):
-            zigzag = cursor.number()
-            fields[field] = zigzag >> 1 ^ -(zigzag & 1)
+        if type_ in (_I32, _I64, _BINARY):
+            value = shift = 0
+            while data[at] >= 0x80 and shift < 64:
+                value, shift, at = value | (data[at] & 0x7F) << shift, shift + 7, at + 1
+            value, at = value | data[at] << shift, at + 1
+            if type_ == _BINARY:
+                at += value
+            else:
+                fields[field] = value >> 1 ^ -(value & 1)
         elif type_ in (_TRUE, _FALSE):
             fields[field] = type_ == _TRUE
-        elif type_ == _BINARY:
-            cursor.take(cursor.number())
-        elif type_ == _STRUCT:
-            fields[field] = _struct(cursor, depth + 1)
+        elif type_ == _STRUCT and depth:
+            fields[field], at = _struct(data, at, depth - 1)
         else:
             raise FormatError("a page's header has an unknown field")
-    return fields
+    return fields, at + 1

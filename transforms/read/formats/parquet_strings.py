@@ -5,18 +5,18 @@ a dictionary. At anything else Arrow takes over, so it alone says what is damage
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from freqbeam.algorithms.encoding import snappy
+from freqbeam.algorithms.encoding import snappy, wire
 from freqbeam.algorithms.errors import FormatError
 from freqbeam.algorithms.kernels.bits import lowest
 from freqbeam.algorithms.kernels.compilation import kernel
-from freqbeam.algorithms.kernels.memory import SLACK, address, copy_bytes, with_slack
+from freqbeam.algorithms.kernels.memory import SLACK, with_slack
 from freqbeam.algorithms.kernels.words import i64, load_word, u64
 from freqbeam.transforms.read.formats.parquet_pages import (
     DATA_PAGE,
@@ -25,6 +25,7 @@ from freqbeam.transforms.read.formats.parquet_pages import (
     number,
     read_pages,
 )
+from freqbeam.transforms.read.gather import ABSENT, Spans, gather_all
 
 _PLAIN, _PLAIN_DICTIONARY, _RLE, _RLE_DICTIONARY = 0, 2, 3, 8
 _VALUES, _ENCODING, _LEVEL_ENCODING = 1, 2, 3  # fields of a page's details
@@ -32,19 +33,6 @@ _V2_ENCODING, _V2_LEVEL_BYTES, _V2_REPETITION_BYTES, _V2_IS_COMPRESSED = 4, 5, 6
 _LENGTH_BYTES = 4
 _PAGES_ON_TRIAL = 8
 _LEAST_MEAN_PAGE = 32 << 10  # each page costs as much in Python as these bytes do in Arrow
-
-
-class _Strings(NamedTuple):
-    """Where each string lies in `data`."""
-
-    data: NDArray[np.uint8]
-    starts: NDArray[np.int32]
-    lengths: NDArray[np.int32]
-    is_valid: NDArray[np.bool_] | None = None
-
-    def pick(self, rows: slice | NDArray[np.uint32]) -> "_Strings":
-        is_valid = None if self.is_valid is None else self.is_valid[rows]
-        return _Strings(self.data, self.starts[rows], self.lengths[rows], is_valid)
 
 
 def with_own_strings(
@@ -84,24 +72,14 @@ class _Column:
         self._page, self._taken = _plain(with_slack(0), 0), 0
 
     def take(self, rows: int) -> pa.Array:
-        parts = list(self._parts(rows))
-        size = sum(int(part.lengths.sum(dtype=np.int64)) for part in parts)
-        if size >= 2**31:
-            raise FormatError("a batch is too large for one array")
-        data, offsets, row = with_slack(size), np.zeros(rows + 1, np.int32), 0
-        is_valid = np.ones(rows, np.bool_) if any(p.is_valid is not None for p in parts) else None
-        for part in parts:
-            _gather(part.data, part.starts, part.lengths, data, offsets[row:])
-            if is_valid is not None and part.is_valid is not None:
-                is_valid[row : row + len(part.starts)] = part.is_valid
-            row += len(part.starts)
-        valid = None if is_valid is None else pa.py_buffer(np.packbits(is_valid, bitorder="little"))
-        if self._type in (pa.large_string(), pa.large_binary()):
-            offsets = offsets.astype(np.int64)
-        buffers = [valid, pa.py_buffer(offsets), pa.py_buffer(data[:size])]
-        return pa.Array.from_buffers(self._type, rows, buffers)
+        try:
+            values = gather_all(list(self._parts(rows)))
+        except OverflowError as error:
+            raise FormatError(str(error)) from None
+        is_large = self._type in (pa.large_string(), pa.large_binary())
+        return (values.cast(pa.large_binary()) if is_large else values).view(self._type)
 
-    def _parts(self, rows: int) -> Iterator[_Strings]:
+    def _parts(self, rows: int) -> Iterator[Spans]:
         while rows:
             if self._taken == len(self._page.starts):
                 self._page, self._taken = next(self._pages), 0
@@ -110,7 +88,7 @@ class _Column:
             yield part
 
 
-def _decode_pages(pages: Iterator[Page], rows: int, has_levels: bool) -> Iterator[_Strings]:
+def _decode_pages(pages: Iterator[Page], rows: int, has_levels: bool) -> Iterator[Spans]:
     """It never ends but with a FormatError, since no more than `rows` are asked for."""
     dictionary, decoded = None, 0
     for done, page in enumerate(pages):
@@ -128,9 +106,10 @@ def _decode_pages(pages: Iterator[Page], rows: int, has_levels: bool) -> Iterato
     raise FormatError("the pages are not as usual")
 
 
-def _data_page(page: Page, count: int, has_levels: bool, dictionary: _Strings | None) -> _Strings:
+def _data_page(page: Page, count: int, has_levels: bool, dictionary: Spans | None) -> Spans:
     encoding, levels, data = (_parts_v1 if page.type == DATA_PAGE else _parts_v2)(page, has_levels)
-    is_valid = _runs(levels, 1, count).astype(np.bool_) if has_levels else None
+    is_full = not has_levels or levels[:-SLACK].tobytes() == wire.numbers(2 * count, 1)  # one run
+    is_valid = None if is_full else _runs(levels, 1, count).astype(np.bool_)
     values = count if is_valid is None else int(np.count_nonzero(is_valid))
     if encoding == _PLAIN:
         strings = _plain(data, values)
@@ -143,9 +122,9 @@ def _data_page(page: Page, count: int, has_levels: bool, dictionary: _Strings | 
         raise FormatError("a page has another encoding")
     if values == count:
         return strings
-    starts, lengths = np.zeros((2, count), np.int32)
-    starts[is_valid], lengths[is_valid] = strings.starts, strings.lengths
-    return _Strings(strings.data, starts, lengths, is_valid)
+    starts, ends = np.zeros(count, np.int64), np.full(count, ABSENT)
+    starts[is_valid], ends[is_valid] = strings.starts, strings.ends
+    return Spans(strings.data, starts, ends)
 
 
 def _parts_v1(page: Page, has_levels: bool) -> tuple[int, NDArray[np.uint8], NDArray[np.uint8]]:
@@ -176,12 +155,12 @@ def _decompressed(stored: NDArray[np.uint8], size: int) -> NDArray[np.uint8]:
     return data
 
 
-def _plain(data: NDArray[np.uint8], count: int) -> _Strings:
+def _plain(data: NDArray[np.uint8], count: int) -> Spans:
     end = len(data) - SLACK
-    starts, lengths = np.empty((2, min(count, end // _LENGTH_BYTES)), np.int32)
-    if len(starts) < count or _find_values(data, end, starts, lengths) != end:
+    starts, ends = np.empty((2, min(count, end // _LENGTH_BYTES)), np.int64)
+    if len(starts) < count or _find_values(data, end, starts, ends) != end:
         raise FormatError("a page's values do not fill it")
-    return _Strings(data, starts, lengths)
+    return Spans(data, starts, ends)
 
 
 def _runs(data: NDArray[np.uint8], width: int, count: int) -> NDArray[np.uint32]:
@@ -192,13 +171,13 @@ def _runs(data: NDArray[np.uint8], width: int, count: int) -> NDArray[np.uint32]
 
 
 @kernel
-def _find_values(data: Any, end: int, starts: Any, lengths: Any) -> int:
+def _find_values(data: Any, end: int, starts: Any, ends: Any) -> int:
     """Each value comes after its length. Returns where they end, or -1."""
     at = 0
     for row in range(len(starts)):
         length = i64(lowest(load_word(data, at), 8 * _LENGTH_BYTES))
-        starts[row], lengths[row] = at + _LENGTH_BYTES, length
-        at += _LENGTH_BYTES + length
+        starts[row] = at + _LENGTH_BYTES
+        ends[row] = at = at + _LENGTH_BYTES + length
         if at > end:
             return -1
     return at
@@ -232,12 +211,3 @@ def _unpack_runs(data: Any, end: int, width: int, values: Any) -> bool:
                 run[index] = value
         at, done = at + size, done + len(run)
     return True
-
-
-@kernel
-def _gather(source: Any, starts: Any, lengths: Any, data: Any, offsets: Any) -> None:
-    at = i64(offsets[0])
-    for row in range(len(starts)):
-        copy_bytes(address(data, at), address(source, starts[row]), lengths[row])
-        at += lengths[row]
-        offsets[row + 1] = at

@@ -1,4 +1,4 @@
-"""Compiled steps that all scanners share: find a byte, find lines, and gather spans into Arrow.
+"""Compiled steps that all scanners share: find a byte, and find lines.
 
 A scanner copies nothing. It notes where each value starts and ends, and `gather` does the rest.
 """
@@ -6,7 +6,6 @@ A scanner copies nothing. It notes where each value starts and ends, and `gather
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from llvmlite import ir
 from numpy.typing import NDArray
 
@@ -16,7 +15,6 @@ from freqbeam.transforms.read.formats.window import Window
 Bytes = NDArray[np.uint8]
 Indices = NDArray[np.int64]
 
-ABSENT = -1  # the end of a span that stands for null
 LF, CR, QUOTE, SPACE, TAB = b'\n\r" \t'
 _LANES = 16
 
@@ -105,35 +103,3 @@ def find_lines(window: Window) -> tuple[Indices, Indices]:
         window.data, window.at, window.stop, window.filled, window.final, bounds, ends
     )
     return bounds[: count + 1], ends[:count]
-
-
-@kernel
-def _measure(starts: Indices, ends: Indices, offsets: NDArray[np.int32]) -> int:
-    nulls = total = 0
-    offsets[0] = 0
-    for row in range(len(ends)):
-        if ends[row] == ABSENT:
-            nulls += 1
-        else:
-            total += ends[row] - starts[row]
-        offsets[row + 1] = total
-    return nulls
-
-
-@kernel
-def _copy_spans(data: Bytes, starts: Indices, offsets: NDArray[np.int32], values: Bytes) -> None:
-    for row in range(len(starts)):
-        size = offsets[row + 1] - offsets[row]
-        if size:
-            copy(values, offsets[row], data, starts[row], size)
-
-
-def gather(data: Bytes, starts: Indices, ends: Indices) -> pa.Array:
-    """The spans `data[start:end]` as a binary array that shares no memory with `data`."""
-    offsets = np.empty(len(ends) + 1, np.int32)
-    nulls = _measure(starts, ends, offsets)
-    values = pa.allocate_buffer(int(offsets[-1]))
-    _copy_spans(data, starts, offsets, np.frombuffer(values, np.uint8))
-    validity = pa.py_buffer(np.packbits(ends != ABSENT, bitorder="little")) if nulls else None
-    buffers = [validity, pa.py_buffer(offsets), values]
-    return pa.Array.from_buffers(pa.binary(), len(ends), buffers, nulls)

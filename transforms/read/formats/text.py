@@ -149,8 +149,9 @@ class LinesReader(TextReader):
 
     def scan(self, window: Window, names: Sequence[str]) -> tuple[NDArray[np.int64], Records]:
         from freqbeam.transforms.read.formats import spans
+        from freqbeam.transforms.read.gather import gather
 
         bounds, ends = spans.find_lines(window)
         records = window.records(bounds)
-        records.columns = [(spans.gather(window.data, bounds[:-1], ends), Kind.TEXT)]
+        records.columns = [(gather(window.data, bounds[:-1], ends), Kind.TEXT)]
         return bounds, records

@@ -1,0 +1,78 @@
+"""Copies stretches of bytes into an Arrow array."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from freqbeam.algorithms.kernels.compilation import kernel
+from freqbeam.algorithms.kernels.memory import CHUNK, address, copy_bytes, with_slack
+from freqbeam.algorithms.kernels.words import u64
+from freqbeam.transforms.read.canonical import to_key_buffer
+
+ABSENT = -1  # the end of a span that stands for null
+
+
+class Spans(NamedTuple):
+    """The values `data[start:end]`."""
+
+    data: NDArray[np.uint8]
+    starts: NDArray[np.int64]
+    ends: NDArray[np.int64]
+
+    def pick(self, rows: slice | NDArray[Any]) -> "Spans":
+        return Spans(self.data, self.starts[rows], self.ends[rows])
+
+
+def gather(data: NDArray[np.uint8], starts: NDArray[np.int64], ends: NDArray[np.int64]) -> pa.Array:
+    return gather_all([Spans(data, starts, ends)])
+
+
+def gather_all(parts: Sequence[Spans]) -> pa.Array:
+    """A binary array that shares no memory with the parts. 2 GB of them are an OverflowError."""
+    rows = sum(len(part.ends) for part in parts)
+    offsets, row, nulls, size = np.zeros(rows + 1, np.int32), 0, 0, 0
+    for _, starts, ends in parts:
+        nulls, size = _measure(starts, ends, nulls, size, offsets[row:])
+        row += len(ends)
+    if size >= 2**31:
+        raise OverflowError("the values are too many bytes for one array")
+    values, row = with_slack(size), 0
+    for data, starts, _ in parts:
+        _copy(data, starts, offsets[row:], values)
+        row += len(starts)
+    validity = None
+    if nulls:
+        is_valid = np.concatenate([part.ends != ABSENT for part in parts])
+        validity = pa.py_buffer(np.packbits(is_valid, bitorder="little"))
+    buffers = [validity, pa.py_buffer(offsets), pa.py_buffer(values[:size])]
+    return pa.Array.from_buffers(pa.binary(), rows, buffers, nulls)
+
+
+def take(column: pa.Array, rows: NDArray[np.int64]) -> pa.Array:
+    """As `column.take(rows)` for a binary array, in a third of the time."""
+    data, offsets, nulls = to_key_buffer([column])
+    ends = offsets[1:] if nulls is None else np.where(nulls, ABSENT, offsets[1:])
+    return gather_all([Spans(data, offsets[:-1], ends).pick(rows)])
+
+
+@kernel
+def _measure(starts: Any, ends: Any, nulls: int, size: int, offsets: Any) -> Any:
+    for row in range(len(ends)):
+        nulls += ends[row] == ABSENT
+        size += (ends[row] - starts[row]) * (ends[row] != ABSENT)
+        offsets[row + 1] = size
+    return nulls, size
+
+
+@kernel
+def _copy(data: Any, starts: Any, offsets: Any, values: Any) -> None:
+    for row in range(len(starts)):
+        start, size = starts[row], offsets[row + 1] - offsets[row]
+        if 0 <= start <= len(data) - size - CHUNK:
+            copy_bytes(address(values, offsets[row]), address(data, start), size)
+        else:  # whole chunks would read past the end
+            for byte in range(size):
+                values[u64(offsets[row] + byte)] = data[u64(start + byte)]
