@@ -17,7 +17,10 @@ from freqbeam.algorithms.kernels import machine_code
 
 LOGGER = logging.getLogger("freqbeam.kernels")
 Function = Callable[..., Any]
+# For each argument: the name of an integer type, an array's (dimensions, dtype), or more Kinds.
+Kinds = tuple[Any, ...]
 
+_TYPED_INTEGERS = bool, np.bool_, np.integer
 _helpers: list[Function] = []
 _intrinsics: list[Function] = []
 _loading = threading.Lock()
@@ -45,7 +48,7 @@ def kernel(function: Function) -> Function:
     It takes arrays, integers and tuples of those. It returns nothing, a signed integer, or a short
     tuple of them, with a bool as 0 or 1. It neither allocates nor raises.
     """
-    loaded: dict[str, machine_code.Entry] = {}
+    loaded: dict[Kinds, machine_code.Entry] = {}
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -64,36 +67,32 @@ def kernel(function: Function) -> Function:
     return call
 
 
-def _describe(value: Any, words: list[int], copies: list[tuple[Any, Any]]) -> str:
-    """Adds a value to a kernel's frame of `words`. Returns the code that takes it out again.
+def _describe(arguments: tuple[Any, ...], words: list[int], copies: list[tuple[Any, Any]]) -> Kinds:
+    """Also adds a word for each argument to a kernel's frame: its value, or an array's address.
 
     An array that is not laid out plainly goes as a copy, which is noted so that it can go back.
     """
-    if isinstance(value, np.ndarray):
-        if not (value.flags.c_contiguous and value.flags.aligned):
-            copies.append((value, value.copy()))
-            value = copies[-1][1]
-        at = len(words)
-        words += value.ctypes.data, *value.shape
-        return _array_at(at, value.ndim, value.dtype)
-    if isinstance(value, tuple):
-        return f"({''.join([_describe(item, words, copies) + ',' for item in value])})"
-    if isinstance(value, bool | np.bool_ | np.integer):
-        type_ = type(value).__name__
-    else:
-        type_ = "int64" if operator.index(value) < 2**63 else "uint64"
-    words.append(int(value))
-    return f"np.{type_}(frame[{len(words) - 1}])"
+    kinds: list[Any] = []
+    for value in arguments:
+        if isinstance(value, np.ndarray):
+            if not ((flags := value.flags).c_contiguous and flags.aligned):
+                copies.append((value, value.copy()))
+                value = copies[-1][1]
+            words.append(id(value))
+            kinds.append((value.ndim, value.dtype))
+        elif isinstance(value, tuple):
+            kinds.append(_describe(value, words, copies))
+        elif isinstance(value, _TYPED_INTEGERS):
+            words.append(int(value))
+            kinds.append(type(value).__name__)
+        else:
+            words.append(operator.index(value))
+            kinds.append("int64" if value < 2**63 else "uint64")
+    return tuple(kinds)
 
 
-@functools.cache
-def _array_at(at: int, dimensions: int, dtype: np.dtype) -> str:
-    shape = "".join(f"frame[{at + 1 + axis}]," for axis in range(dimensions))
-    return f"array(frame[{at}], ({shape}), np.{dtype.name})"
-
-
-def _load(function: Function, arguments: str) -> machine_code.Entry:
-    name = machine_code.name_for(function, arguments)
+def _load(function: Function, kinds: Kinds) -> machine_code.Entry:
+    name = machine_code.name_for(function, kinds)
     if code := machine_code.find(function, name):
         return machine_code.load(code)
 
@@ -104,7 +103,7 @@ def _load(function: Function, arguments: str) -> machine_code.Entry:
         compiler.add_helper(_helpers.pop())
     while _intrinsics:
         compiler.add_intrinsic(_intrinsics.pop())
-    code, runs_without_numba = compiler.compile_entry(function, arguments)
+    code, runs_without_numba = compiler.compile_entry(function, kinds)
     if runs_without_numba:
         machine_code.keep(function, name, code)
     return machine_code.load(code)

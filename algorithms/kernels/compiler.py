@@ -1,7 +1,8 @@
 """Compiles a kernel to an object file. No other module imports Numba."""
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -20,6 +21,7 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
     "error_model": "numpy",
 }
+_DATA, _SHAPE = 0, 2  # words of a PyArrayObject, after the head that every object has
 _ENTRY_TYPE = types.int64(types.CPointer(types.int64))
 
 
@@ -41,11 +43,9 @@ def add_intrinsic(function: Function) -> None:
         return define(*signature.args)[1](context, builder, signature, arguments)
 
 
-def compile_entry(function: Function, arguments: str) -> tuple[bytes, bool]:
-    """An object file whose entry calls the function, and whether it runs without Numba.
-
-    `arguments` is the code that takes them out of the frame.
-    """
+def compile_entry(function: Function, kinds: tuple[Any, ...]) -> tuple[bytes, bool]:
+    """An object file whose entry calls the function, and whether it runs without Numba."""
+    arguments = _unpacking(kinds, itertools.count())
     scope: dict[str, Any] = {"give": _give, "array": _array, "np": np}
     scope["function"] = numba.njit(function, inline="always", **_OPTIONS)
     exec(f"def entry(frame): return give(function{arguments}, frame)", scope)
@@ -58,28 +58,41 @@ def compile_entry(function: Function, arguments: str) -> tuple[bytes, bool]:
     return machine_code.target_machine().emit_object(module), is_alone
 
 
+def _unpacking(kind: Any, places: Iterator[int]) -> str:
+    """The code that takes a value of this kind out of the frame."""
+    match kind:
+        case str(integer):
+            return f"np.{integer}(frame[{next(places)}])"
+        case (int(dimensions), np.dtype(isnative=True, name=item)):
+            return f"array(frame[{next(places)}], {(0,) * dimensions}, np.{item})"
+    return f"({''.join(_unpacking(inner, places) + ',' for inner in kind)})"
+
+
 @extending.intrinsic
-def _array(_: Any, address: Any, shape: Any, item: Any) -> Any:
-    """As `numba.carray`, which cannot do without reference counts."""
-    type_ = types.Array(item.dtype, len(shape), "C")
+def _array(_: Any, address: Any, axes: Any, item: Any) -> Any:
+    """The NumPy array at an address. Its fields are read as NumPy's own C macros read them."""
+    type_ = types.Array(item.dtype, len(axes), "C")
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array = context.make_array(type_)(context, builder)
-        sizes = [builder.extract_value(arguments[1], axis) for axis in range(len(shape))]
-        strides = [
-            context.get_constant(
-                types.intp, context.get_abi_sizeof(context.get_data_type(item.dtype))
-            )
-        ]
-        for size in reversed(sizes[1:]):
-            strides.insert(0, builder.mul(strides[0], size))
-        data = builder.inttoptr(arguments[0], array.data.type)
+        array, size = (
+            context.make_array(type_)(context, builder),
+            context.get_value_type(types.intp),
+        )
+        first = builder.add(arguments[0], arguments[0].type(object.__basicsize__))
+        fields = builder.inttoptr(first, size.as_pointer())
+        data, lengths = (builder.load(builder.gep(fields, [size(at)])) for at in (_DATA, _SHAPE))
+        lengths = builder.inttoptr(lengths, size.as_pointer())
+        shape = [builder.load(builder.gep(lengths, [size(axis)])) for axis in range(len(axes))]
+        strides = [size(context.get_abi_sizeof(context.get_data_type(item.dtype)))]
+        for length in reversed(shape[1:]):
+            strides.insert(0, builder.mul(strides[0], length))
+        data = builder.inttoptr(data, array.data.type)
         context.populate_array(
-            array, data=data, shape=sizes, strides=strides, itemsize=strides[-1], meminfo=None
+            array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
         )
         return array._getvalue()
 
-    return type_(address, shape, item), build
+    return type_(address, axes, item), build
 
 
 @extending.intrinsic

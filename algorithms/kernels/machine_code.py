@@ -25,9 +25,15 @@ _ENTRY_TYPE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 3)
 _engines: list[Any] = []  # each owns the memory of its code
 
 
-def name_for(function: Callable[..., Any], arguments: str) -> str:
+def name_for(function: Callable[..., Any], kinds: tuple[Any, ...]) -> str:
     """It covers all that the code depends on, so a file of this name cannot be stale."""
-    settings = arguments, os.environ.get("NUMBA_BOUNDSCHECK"), _processor(), llvmlite.__version__
+    settings = (
+        kinds,
+        os.environ.get("NUMBA_BOUNDSCHECK"),
+        _processor(),
+        llvmlite.__version__,
+        object.__basicsize__,
+    )
     described = repr(settings).encode() + _toolchain_digest()
     digest = hashlib.sha256(_digest(function.__module__) + described).hexdigest()[:24]
     return f"{function.__module__.rpartition('.')[2]}.{function.__name__}-{digest}.kernel"
