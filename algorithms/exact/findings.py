@@ -63,7 +63,7 @@ class Nodes(NamedTuple):
     @classmethod
     def of(cls, width: int, prefixes: Words | Iterable[int]) -> Self:
         listed = prefixes if isinstance(prefixes, np.ndarray) else np.fromiter(prefixes, np.uint64)
-        return cls(width, PackedSorted.of(np.unique(listed)))
+        return cls(width, PackedSorted.of(np.unique(listed) if len(listed) > 1 else listed))
 
     def contains(self, high: Words) -> NDArray[np.bool_]:
         return self.prefixes.locate(prefix(high, self.width)) != ABSENT

@@ -64,7 +64,8 @@ def pack_partials(
     words = bits.blank(len(cells) * entry_bound + _HEADER_BOUND * min(len(cells), len(edges)))
     ends = np.zeros(len(edges), np.int64)
     columns = cells.high, low, cells.count
-    _pack(*columns, edges, split_of(block), position_of(block), width, partition_bits, words, ends)
+    others, place = np.empty(np.diff(edges).max(), np.int64), (split_of(block), position_of(block))
+    _pack(*columns, edges, *place, width, partition_bits, others, words, ends)
     data = bits.to_bytes(words, 8 * int(ends[-1]))
     return ((partition, data[stretch]) for partition, stretch in slices(ends))
 
@@ -168,6 +169,7 @@ def _pack(
     position: int,
     width: int,
     partition_bits: int,
+    others: Any,
     words: Any,
     ends: Any,
 ) -> None:
@@ -177,11 +179,12 @@ def _pack(
         if start < stop:
             least, most, larger, length = count[start], ZERO, 0, 0
             for index in range(start, stop):
-                least, most = min(least, count[index]), max(most, count[index])
-            for index in range(start, stop):
-                if count[index] > least:
-                    larger += 1
-                    length += count_length(count[index] - least - ONE)
+                least, most = min(least, count[u64(index)]), max(most, count[u64(index)])
+            for index in range(start, stop):  # listed, since no branch could foresee them
+                others[u64(larger)] = index
+                larger += count[u64(index)] > least
+            for index in others[:larger]:
+                length += count_length(count[u64(index)] - least - ONE)
             order, is_wide = order_for(length, larger), i64(most - least >> LOW_COUNT_BITS > 0)
             size = stop - start
             header = 0, split, position, partition, width, size, i64(least), order, is_wide
@@ -190,18 +193,18 @@ def _pack(
             gap_order = _gap_order(width, partition_bits, size)
             before = u64(partition) << 63 - partition_bits << 1 >> shift
             for index in range(start, stop):
-                at = put_gap(words, at, (high[index] >> shift) - before, gap_order)
-                before = high[index] >> shift
+                cell = high[u64(index)] >> shift
+                at, before = put_gap(words, at, cell - before, gap_order), cell
             for index in range(start, stop if len(low) else start):
                 put(words, at, low[index])
                 at += 64
 
-            run = 0
-            for index in range(start, stop):
-                run += 1
-                if count[index] > least:
-                    at = put_number(words, at, run - 1, 0)
-                    at, run = put_count(words, at, count[index] - least - ONE, order, is_wide), 0
+            before_run = start - 1
+            for index in others[:larger]:
+                at = put_number(words, at, index - before_run - 1, 0)
+                at = put_count(words, at, count[u64(index)] - least - ONE, order, is_wide)
+                before_run = index
+            run = stop - before_run - 1
             at = put_number(words, at, run, 0) + 7 & ~7
         ends[partition + 1] = at >> 3
 
@@ -226,7 +229,7 @@ def _unpack(
         for index in range(start, stop):
             gap, at = get_gap(words, at, gap_order)
             cell += gap << 64 - min(width, 64)
-            high[index], count[index] = cell, least
+            high[u64(index)], count[u64(index)] = cell, least
         for index in range(start, stop if len(low) else start):
             low[index] = peek(words, at)
             at += 64

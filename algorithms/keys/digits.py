@@ -68,7 +68,7 @@ def _write_all(
 @helper
 def _digits(value: Any) -> Any:
     """Eight digits, one in each byte. Each step halves all the lanes of the word at once."""
-    upper = value // u64(10_000)
+    upper = (value & u64(0xFFFF_FFFF)) * u64(109_951_163) >> u64(40)  # a ten-thousandth
     lanes = upper | (value - upper * u64(10_000)) << u64(32)
     upper = (lanes * u64(10_486)) >> u64(20) & u64(0x0000007F_0000007F)  # a hundredth
     lanes = upper | (lanes - upper * u64(100)) << u64(16)

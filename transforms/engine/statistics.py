@@ -186,11 +186,14 @@ class WorkerStatistics:
 
     @functools.cached_property
     def _values(self) -> dict[tuple[Any, tuple[int, ...]], list[Any]]:
-        """Decoded late, because Beam walks every object of a side input to weigh it."""
+        """Decoded late, because Beam walks every object of a side input to weigh it.
+
+        Each value stays bytes until it is asked for. Most steps need only a few.
+        """
         cursor, values = wire.Cursor(self._encoded), collections.defaultdict(list)
         for _ in cursor.items():
             kind, scope = _TYPES[cursor.number()], tuple(cursor.number() for _ in cursor.items())
-            values[kind, scope].append(structs.unpack(kind, cursor.blob()))
+            values[kind, scope].append(cursor.blob())
         return values
 
     def add(self, value: Any, *scope: int) -> Self:
@@ -204,10 +207,11 @@ class WorkerStatistics:
 
     def get(self, kind: type[Value], *scope: int) -> Value:
         """The total of what was added, which is the type's default if that is nothing."""
-        values = self._values.get((kind, scope), [kind()])
-        if len(values) > 1:
-            values[:] = [kind.total(values)]  # type: ignore[attr-defined]
-        return values[0]
+        values = self._values.get((kind, scope)) or [kind()]
+        parts = [structs.unpack(kind, one) if type(one) is bytes else one for one in values[:]]
+        total = kind.total(parts) if len(parts) > 1 else parts[0]  # type: ignore[attr-defined]
+        values[:] = [total]
+        return total
 
     def tagged(self) -> beam.TaggedOutput:
         return beam.TaggedOutput("statistics", self)
@@ -217,8 +221,14 @@ class WorkerStatistics:
             return self._encoded
         return wire.sequence(
             wire.numbers(_TYPES.index(kind), len(scope), *scope)
-            + wire.blob(structs.pack(self.get(kind, *scope)))
+            + wire.blob(self._packed(kind, scope))
             for kind, scope in list(self._values)
+        )
+
+    def _packed(self, kind: Any, scope: tuple[int, ...]) -> bytes:
+        first, *others = self._values[kind, scope]
+        return (
+            first if type(first) is bytes and not others else structs.pack(self.get(kind, *scope))
         )
 
     @classmethod
