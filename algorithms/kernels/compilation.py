@@ -48,6 +48,7 @@ def kernel(function: Function) -> Function:
     It takes arrays, integers and tuples of those. It returns nothing, a signed integer, or a short
     tuple of them, with a bool as 0 or 1. It neither allocates nor raises.
     """
+    name = machine_code.name_for(function)  # now, since an upgrade may replace the source later
     loaded: dict[Kinds, machine_code.Entry] = {}
 
     @functools.wraps(function)
@@ -57,7 +58,8 @@ def kernel(function: Function) -> Function:
         kinds = _describe(arguments, words, copies)
         if kinds not in loaded:
             with _loading:
-                loaded[kinds] = loaded[kinds] if kinds in loaded else _load(function, kinds)
+                if kinds not in loaded:
+                    loaded[kinds] = _load(function, machine_code.file_name(name, kinds), kinds)
         results = machine_code.run(loaded[kinds], words)
         for array, copy in copies:
             if array.flags.writeable:
@@ -91,8 +93,7 @@ def _describe(arguments: tuple[Any, ...], words: list[int], copies: list[tuple[A
     return tuple(kinds)
 
 
-def _load(function: Function, kinds: Kinds) -> machine_code.Entry:
-    name = machine_code.name_for(function, kinds)
+def _load(function: Function, name: str, kinds: Kinds) -> machine_code.Entry:
     if code := machine_code.find(function, name):
         return machine_code.load(code)
 

@@ -1,7 +1,9 @@
 """Compiles a kernel to an object file. No other module imports Numba."""
 
+import ctypes
 import functools
 import itertools
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -54,8 +56,13 @@ def compile_entry(function: Function, kinds: tuple[Any, ...]) -> tuple[bytes, bo
     name = compiled.overloads[_ENTRY_TYPE.args].fndesc.mangled_name
     module.get_function(name).name = machine_code.ENTRY
     symbols = (*module.functions, *module.global_variables)
-    is_alone = all(one.name.startswith("llvm.") for one in symbols if one.is_declaration)
+    is_alone = all(_is_always_there(one.name) for one in symbols if one.is_declaration)
     return machine_code.target_machine().emit_object(module), is_alone
+
+
+def _is_always_there(symbol: str) -> bool:
+    """LLVM's own, or the C library's, such as the `memset_pattern16` that it calls on macOS."""
+    return symbol.startswith("llvm.") or (os.name == "posix" and hasattr(ctypes.CDLL(None), symbol))
 
 
 def _unpacking(kind: Any, places: Iterator[int]) -> str:
@@ -74,10 +81,8 @@ def _array(_: Any, address: Any, axes: Any, item: Any) -> Any:
     type_ = types.Array(item.dtype, len(axes), "C")
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array, size = (
-            context.make_array(type_)(context, builder),
-            context.get_value_type(types.intp),
-        )
+        array = context.make_array(type_)(context, builder)
+        size = context.get_value_type(types.intp)
         first = builder.add(arguments[0], arguments[0].type(object.__basicsize__))
         fields = builder.inttoptr(first, size.as_pointer())
         data, lengths = (builder.load(builder.gep(fields, [size(at)])) for at in (_DATA, _SHAPE))

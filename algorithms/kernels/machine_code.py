@@ -18,6 +18,7 @@ Entry = Callable[[int, int, int], int]
 
 ENTRY = "entry"
 _OWN_IMPORT = re.compile(rb"\nfrom (freqbeam[\w.]*) import (\([^)]*|.*)")
+_COMPILER_DIGEST = hashlib.sha256(pkgutil.get_data(__name__, "compiler.py") or b"").digest()
 _CHECKSUM_BYTES = 32
 _MOST_RESULTS = 4
 # Numba's calling convention: places for the result and for an exception, and then the arguments.
@@ -25,18 +26,17 @@ _ENTRY_TYPE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 3)
 _engines: list[Any] = []  # each owns the memory of its code
 
 
-def name_for(function: Callable[..., Any], kinds: tuple[Any, ...]) -> str:
-    """It covers all that the code depends on, so a file of this name cannot be stale."""
-    settings = (
-        kinds,
-        os.environ.get("NUMBA_BOUNDSCHECK"),
-        _processor(),
-        llvmlite.__version__,
-        object.__basicsize__,
-    )
-    described = repr(settings).encode() + _toolchain_digest()
-    digest = hashlib.sha256(_digest(function.__module__) + described).hexdigest()[:24]
-    return f"{function.__module__.rpartition('.')[2]}.{function.__name__}-{digest}.kernel"
+def name_for(function: Callable[..., Any]) -> str:
+    """It covers all the source that goes into a kernel, so a file named so cannot be stale."""
+    digest = hashlib.sha256(_digest(function.__module__) + _digest(__name__) + _COMPILER_DIGEST)
+    return f"{function.__module__.rpartition('.')[2]}.{function.__name__}-{digest.hexdigest()[:16]}"
+
+
+def file_name(name: str, kinds: tuple[Any, ...]) -> str:
+    """For a kernel with these kinds of arguments, on this system."""
+    system = _processor(), llvmlite.__version__, object.__basicsize__
+    described = repr((kinds, system, os.environ.get("NUMBA_BOUNDSCHECK"))).encode()
+    return f"{name}-{hashlib.sha256(described).hexdigest()[:16]}.kernel"
 
 
 def find(function: Callable[..., Any], name: str) -> bytes | None:
@@ -103,14 +103,6 @@ def _folders(function: Callable[..., Any]) -> Iterator[str]:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     if os.path.isabs(home):
         yield os.path.join(home, "freqbeam")
-
-
-@functools.cache
-def _toolchain_digest() -> bytes:
-    return (
-        _digest(__name__)
-        + hashlib.sha256(pkgutil.get_data(__name__, "compiler.py") or b"").digest()
-    )
 
 
 @functools.cache
