@@ -39,7 +39,7 @@ def main() -> None:
 def _race(
     workload: Workload, contenders: list[Contender], repeats: int
 ) -> dict[str, list[Measurement]]:
-    sample = dataclasses.replace(workload, rows=20_000, files=2)
+    sample = dataclasses.replace(workload, rows=60_000, files=2)
     for contender in contenders:
         if not contender.is_peer:
             _run(contender, sample)  # compiles its kernels

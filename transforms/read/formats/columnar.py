@@ -34,7 +34,7 @@ from freqbeam.transforms.read.value_types import ValueType, value_type
 from freqbeam.transforms.read.whole import ArrowRecords, Shape
 
 LARGEST_SLICE = 8 * BATCH_BYTES
-_BATCH_OF_KEYS = BATCH_ROWS, 3 * BATCH_BYTES
+_BATCH_OF_KEYS = 2 * BATCH_ROWS, 3 * BATCH_BYTES
 _WHOLE_BATCH = BATCH_ROWS // 8, BATCH_BYTES  # metadata hides how long a dictionary's values are
 _GUESSED_EXPANSION = 4
 _GUESSED_ROW_BYTES = 32
