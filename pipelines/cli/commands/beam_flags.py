@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from freqbeam.algorithms.errors import OptionError
 from freqbeam.pipelines.cli import terminal
 from freqbeam.pipelines.launch.quiet import runner_muted
+from freqbeam.pipelines.launch.slim_imports import import_beam
 
 if TYPE_CHECKING:
     from freqbeam.pipelines.launch.runner import Runner
@@ -45,6 +46,7 @@ def add_runner_arguments(parser: argparse.ArgumentParser, *, can_detach: bool = 
 def runner_for(args: argparse.Namespace) -> Iterator["Runner"]:
     """The runner that the flags ask for, with its progress shown on the terminal."""
     with terminal.progress():
+        import_beam()
         from freqbeam.pipelines.launch.runner import Runner
 
         flags = [*args.beam_flags, *(f"--{option}" for option in args.runner_option)]
@@ -82,6 +84,7 @@ def separate_beam_flags(
 
 
 def _beam_actions() -> dict[str, argparse.Action]:
+    import_beam()
     from apache_beam.options import pipeline_options
 
     parser = pipeline_options._BeamArgumentParser(add_help=False, conflict_handler="resolve")

@@ -147,3 +147,14 @@ def test_a_damaged_result_is_refused(tmp_path, result, damage):
             (folder / "summary.json").unlink()
     assert str(folder) in error_of("lookup", folder, "a")
     assert str(folder) in error_of("info", folder)
+
+
+def test_a_job_does_not_load_pandas_and_leaves_it_importable(tmp_path):
+    source = write_lines(tmp_path / "in.txt", "aab")
+    prelude = (
+        "import atexit, sys\n"
+        "found = lambda: ('pandas' in sys.modules, __import__('pandas').NA)\n"
+        "atexit.register(lambda: print(*found(), file=sys.stderr))"
+    )
+    done = freqbeam_process("count", source, "--output", tmp_path / "out", prelude=prelude)
+    assert (done.returncode, done.stderr.splitlines()[-1]) == (0, b"False <NA>")
