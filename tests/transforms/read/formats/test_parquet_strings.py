@@ -13,7 +13,7 @@ from read_support import read, read_files, write, write_table
 
 from freqbeam.algorithms.errors import FormatError, InputError
 from freqbeam.transforms.read.files import Files, with_whole_records
-from freqbeam.transforms.read.formats import parquet, parquet_strings
+from freqbeam.transforms.read.formats import columnar, parquet, parquet_strings
 
 
 @pytest.fixture
@@ -121,6 +121,7 @@ def test_arrow_takes_over_at_another_encoding(tmp_path, decoded):
 
 def test_arrow_takes_over_in_the_middle_once_pages_are_small(tmp_path, decoded, monkeypatch):
     monkeypatch.setattr(parquet_strings, "_LEAST_MEAN_PAGE", 32 << 10)
+    monkeypatch.setattr(columnar, "_BATCH_OF_KEYS", (5000, 1 << 20))
     keys = [b"%0300d" % n for n in range(8192)] + [b"%d" % n for n in range(150_000)]
     options = {"use_dictionary": False, "data_page_size": 1, "write_batch_size": 1024}
     assert read(write_table(tmp_path / "a.parquet", {"k": keys}, **options), key="k").keys == keys
