@@ -18,6 +18,7 @@ import numpy as np
 from freqbeam.algorithms.errors import OptionError
 from freqbeam.algorithms.kernels.bits import lowest
 from freqbeam.algorithms.kernels.compilation import helper, kernel
+from freqbeam.algorithms.kernels.memory import CHUNK, address, prefetch
 from freqbeam.algorithms.kernels.words import ONE, ZERO, Words, load_word, mix, multiply_add, u64
 from freqbeam.algorithms.keys.canonical import KeyBuffer
 from freqbeam.algorithms.options import SEED
@@ -28,6 +29,7 @@ _LIMB_BYTES = 7
 # This many products of a limb and a power fit in 128 bits, so a run needs one reduction.
 _RUN = 32
 _RUN_BYTES = _RUN * _LIMB_BYTES
+_LINES_AHEAD = 5
 _SECOND = u64(_RUN + 1)  # where the second polynomial's powers start
 
 
@@ -116,7 +118,11 @@ def _hash(data: Any, offsets: Any, nulls: Any, powers: Any, high: Any, low: Any)
         if len(nulls) and nulls[key]:
             end, tag = start, ZERO
         a = b = ZERO
+        ahead = address(data, end)
         while end - start > _RUN_BYTES:  # Horner's rule over whole runs, from the last one
+            for _ in range(_LINES_AHEAD):  # no processor foresees that order, so fetch the next key
+                prefetch(ahead)
+                ahead += CHUNK
             at = start + (end - start - 1) // _RUN_BYTES * _RUN_BYTES
             a, b = _evaluate(data, at, end, powers, a, b)
             a = multiply_add_mersenne(a, powers[_RUN], ZERO)
