@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from benchmarks.workloads import WORKLOADS, Workload
 
-# Beam imports pandas and boto3 wherever it finds them, so `make bench` times an install without.
+# Beam imports boto3 wherever it finds it, so `make bench` times an install without.
 PYTHON = os.environ.get("FREQBEAM_PYTHON", sys.executable)
 FREQBEAM = [PYTHON, "-m", "freqbeam.pipelines"]
 OPT_IN = ("Spark", "datatrove")  # each needs its package, and Spark needs Java

@@ -14,7 +14,7 @@ from freqbeam.pipelines.cli.flags import in_flags
 from freqbeam.transforms.engine.progress import LOGGER, NOTES
 from freqbeam.transforms.read.files import Files
 
-KERNELS = logging.getLogger("freqbeam.kernels")
+KERNELS = logging.getLogger("freqbeam.kernels")  # by name, since its module loads LLVM
 
 
 def show(result: Any, lines: Iterable[str], *, as_json: bool) -> None:

@@ -26,8 +26,8 @@ class Step(beam.DoFn):
     outputs: Mapping[str, Any]
 
     def __dir__(self) -> list[str]:
-        """Beam looks for state and timers in the signature of every method that is listed here. It
-        does so twice in each worker, which for all that a DoFn inherits is most of a small job."""
+        """Beam inspects each method that is listed here for state and timers, many times over.
+        With all that a DoFn inherits, that is a good part of a small job's time."""
         return ["process"]
 
     def over(self, label: str, elements: beam.PCollection, *sides: Any) -> Any:

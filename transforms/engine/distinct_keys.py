@@ -38,7 +38,6 @@ from freqbeam.transforms.engine.sorted_rows import Sort, SortedRuns, SortRows
 from freqbeam.transforms.engine.splits import BlockSummary
 from freqbeam.transforms.engine.statistics import PassMetrics, RowsMade, WorkerStatistics
 from freqbeam.transforms.engine.top_keys import noting_top_keys
-from freqbeam.transforms.read.gather import take
 
 
 def block_name(block: int) -> str:
@@ -148,8 +147,9 @@ class _FirstRecords:
 
 
 def _rows(columns: Sequence[pa.Array], counts: Any, places: Any, wanted: Place) -> pa.Table:
+    """Arrow takes rows by position faster than it filters them."""
     rows = np.flatnonzero(places == wanted.value)  # NumPy would widen them all for an enum
-    return row_table([take(column, rows) for column in columns], counts[rows])
+    return row_table([column.take(rows) for column in columns], counts[rows])
 
 
 class _WriteExceptions(Step):

@@ -227,9 +227,9 @@ class WorkerStatistics:
 
     def _packed(self, kind: Any, scope: tuple[int, ...]) -> bytes:
         first, *others = self._values[kind, scope]
-        return (
-            first if type(first) is bytes and not others else structs.pack(self.get(kind, *scope))
-        )
+        if type(first) is bytes and not others:
+            return first
+        return structs.pack(self.get(kind, *scope))
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from freqbeam.algorithms.kernels.compilation import kernel
 from freqbeam.algorithms.kernels.memory import CHUNK, address, copy_bytes, with_slack
 from freqbeam.algorithms.kernels.words import u64
-from freqbeam.transforms.read.canonical import to_key_buffer
 
 ABSENT = -1  # the end of a span that stands for null
 
@@ -49,13 +48,6 @@ def gather_all(parts: Sequence[Spans]) -> pa.Array:
         validity = pa.py_buffer(np.packbits(is_valid, bitorder="little"))
     buffers = [validity, pa.py_buffer(offsets), pa.py_buffer(values[:size])]
     return pa.Array.from_buffers(pa.binary(), rows, buffers, nulls)
-
-
-def take(column: pa.Array, rows: NDArray[np.int64]) -> pa.Array:
-    """As `column.take(rows)` for a binary array, in a third of the time."""
-    data, offsets, nulls = to_key_buffer([column])
-    ends = offsets[1:] if nulls is None else np.where(nulls, ABSENT, offsets[1:])
-    return gather_all([Spans(data, offsets[:-1], ends).pick(rows)])
 
 
 @kernel

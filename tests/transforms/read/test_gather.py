@@ -3,10 +3,9 @@
 import mmap
 
 import numpy as np
-import pyarrow as pa
 import pytest
 
-from freqbeam.transforms.read.gather import ABSENT, Spans, gather, gather_all, take
+from freqbeam.transforms.read.gather import ABSENT, Spans, gather, gather_all
 
 
 def some_spans(rng):
@@ -46,10 +45,3 @@ def test_too_many_bytes_for_one_array():
     starts = np.zeros(2**11, np.int64)
     with pytest.raises(OverflowError):
         gather(np.zeros(2**20, np.uint8), starts, starts + 2**20)
-
-
-@pytest.mark.parametrize("rows", [[], [0], [3, 1, 1, 2]])
-def test_take_from_a_slice_with_nulls(rows):
-    column = pa.array([b"skipped", b"a", None, b"", b"b" * 300])[1:]
-    rows = np.array(rows, np.int64)
-    assert take(column, rows).equals(column.take(rows))

@@ -162,10 +162,8 @@ class ParquetReader(ColumnarReader):
             )
 
         in_nanoseconds = batches(with_int96, "ns") if with_int96 else itertools.repeat(None)
-        wanted, by_arrow = (
-            None if whole else list(names),
-            functools.partial(batches, int96_unit="us"),
-        )
+        wanted = None if whole else list(names)
+        by_arrow = functools.partial(batches, int96_unit="us")
         if strings := self._usual_strings(index, wanted):
             from freqbeam.transforms.read.formats.parquet_strings import with_own_strings
 
@@ -188,7 +186,7 @@ class ParquetReader(ColumnarReader):
     def _usual_strings(self, index: int, wanted: Sequence[str] | None) -> dict[str, Chunk]:
         """The wanted columns that we decode faster than Arrow does."""
         outermost = self._schema.names
-        if len(set(outermost)) < len(outermost) or any("." in name for name in outermost):
+        if len(set(outermost)) < len(outermost) or {".", "["} & set("".join(outermost)):
             return {}  # Arrow could not be asked for the other columns by name
         strings = [
             field.name

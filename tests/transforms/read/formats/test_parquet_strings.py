@@ -112,6 +112,16 @@ def test_whole_records_keep_their_schema(tmp_path, decoded, names):
     assert decoded == {"rows": 2 * len(table)}
 
 
+@pytest.mark.parametrize("name", ["struct.x", "list[]"])
+def test_a_column_named_like_a_part_of_another_is_left_to_arrow(tmp_path, decoded, name):
+    rows = range(5000)
+    columns = {"k": strings(5000), "struct": [{"x": 1}] * 5000, "list": [[1]] * 5000, name: rows}
+    path = write_table(tmp_path / "a.parquet", columns)
+    batches = read_files(with_whole_records(Files(path, key="k")), whole=True).batches
+    assert pa.Table.from_batches([batch.records.batch for batch in batches]) == pa.table(columns)
+    assert not decoded
+
+
 def test_arrow_takes_over_at_another_encoding(tmp_path, decoded):
     keys = strings(5000)
     options = {"use_dictionary": False, "column_encoding": "DELTA_BYTE_ARRAY"}
