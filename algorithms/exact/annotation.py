@@ -58,7 +58,6 @@ class Annotator:
     ) -> None:
         self._ids, self._has_reference = ids, has_reference
         self._directory = Directory(ids.high, ids.low)
-        self._forgotten: int | None = None  # the position that stands for all such ids
         represents, self._total = findings.standing(ids, block, replies)
         self.place = np.uint8(Place.FIRST_IN_BLOCK) + represents * np.uint8(
             Place.FIRST - Place.FIRST_IN_BLOCK
@@ -90,20 +89,10 @@ class Annotator:
             is_first, Place.FIRST, Place.FIRST_IN_BLOCK
         )
 
-    def narrow(self, kept: NDArray[np.bool_]) -> None:
-        """Forgets the other ids, which makes the rest quick to find. Their records are repeats."""
-        self._ids = self._ids[kept]
-        self._directory = Directory(self._ids.high, self._ids.low)
-        self._forgotten = len(self._ids)
-        self.place = np.append(self.place[kept], np.uint8(Place.REPEAT))
-        self._total = np.append(self._total[kept], np.uint64(0))
-
     def annotate(self, batch: Ids) -> Annotation | None:
         """None if a record is not one of the block's, so that the input must have changed."""
         at = self._directory.locate(batch.high, batch.low)
-        if self._forgotten is not None:
-            at[at == MISSING] = self._forgotten
-        elif len(at) and at.min() == MISSING:
+        if len(at) and at.min() == MISSING:
             return None
         place, total = np.empty(len(at), np.uint8), np.empty(len(at), np.uint64)
         _take_places(at, self.place, self._total, place, total)

@@ -50,12 +50,15 @@ class TopKeysOnly:
         )
 
     def process(self, block: AnnotatedBlock) -> Iterable[Any]:
-        bounds = _bounds(block, self._min_count)
-        for grouping, annotator in block.annotators.items():
-            is_top = _within(annotator.counts, bounds.get(grouping, (1, 0)))
-            annotator.narrow(is_top & (annotator.place >= Place.UNDECIDED.value))
+        sought = {
+            grouping: np.flatnonzero(
+                _within(block.annotators[grouping].counts, wanted)
+                & (block.annotators[grouping].place >= Place.UNDECIDED.value)
+            )
+            for grouping, wanted in _bounds(block, self._min_count).items()
+        }
         batches = noting_top_keys(block, self._min_count)
-        while any(annotator.place.any() for annotator in block.annotators.values()):
+        while any(block.annotators[grouping].place[ids].any() for grouping, ids in sought.items()):
             if next(batches, None) is None:
                 break
         return ()
