@@ -63,6 +63,7 @@ class Nodes(NamedTuple):
     @classmethod
     def of(cls, width: int, prefixes: Words | Iterable[int]) -> Self:
         listed = prefixes if isinstance(prefixes, np.ndarray) else np.fromiter(prefixes, np.uint64)
+        # NOWHERE is made at start-up, where `np.unique` would import all of `numpy.ma`.
         return cls(width, PackedSorted.of(np.unique(listed) if len(listed) > 1 else listed))
 
     def contains(self, high: Words) -> NDArray[np.bool_]:

@@ -70,7 +70,7 @@ def _table(shares: Sequence[bytes]) -> Words:
             _insert_all(table, *Discrepancy.read(cursor).columns)
         else:
             weights = read_signed(cursor, slots)
-            sums = np.frombuffer(cursor.take(24 * slots), np.uint64).reshape(slots, 3).copy()
+            sums = np.frombuffer(cursor.take(24 * slots), np.uint64).reshape(slots, 3)
             _add_slots(table, weights, sums)
     return table
 

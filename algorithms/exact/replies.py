@@ -30,7 +30,7 @@ from freqbeam.algorithms.errors import AccountingError
 from freqbeam.algorithms.exact.blocks import POSITION_BITS, position_of
 from freqbeam.algorithms.exact.partials import Entries, OwnedCells, bit_streams, read_headers
 from freqbeam.algorithms.kernels import bits
-from freqbeam.algorithms.kernels.bits import lowest, put
+from freqbeam.algorithms.kernels.bits import lowest, peek, put
 from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.algorithms.kernels.search import Directory
 from freqbeam.algorithms.kernels.words import ONE, ZERO, Words, choose, i64, load_word, u64
@@ -215,11 +215,6 @@ def _put_flags(words: Any, at: Any, flags: Any, size: Any) -> Any:
     return at + size
 
 
-@helper
-def _bit(words: Any, at: Any) -> Any:
-    return i64(words[u64(at) >> u64(6)] >> (u64(at) & u64(63)) & ONE)
-
-
 @kernel
 def _write(sent: Any, merged: Any, shared: Any, scratch: Any, words: Any, ends: Any) -> None:
     """After its header, a reply has three parts, so that no loop branches on a symbol.
@@ -290,9 +285,9 @@ def _read(
             if start == stop:
                 return False
             end, own = _cell_at(high, count, start, stop, width)
-            is_unusual = _bit(words, flags + varies * cell) & varies
+            is_unusual = i64(peek(words, flags + varies * cell)) & varies
             symbol = choose(
-                is_unusual != 0, choose(_bit(words, at) != 0, turns[1], turns[0]), usual
+                is_unusual != 0, choose(peek(words, at) & ONE != ZERO, turns[1], turns[0]), usual
             )
             at += is_unusual
             is_told = _has_number(symbol, has_totals)

@@ -141,7 +141,8 @@ class ParquetReader(ColumnarReader):
         whole: bool,
     ) -> Iterator[Records]:
         row, stop = self._row_starts[index : index + 2]
-        row_bytes = self._decoded(index, names) / max(stop - row, 1)
+        decoded = self._decoded(index, names)
+        row_bytes = decoded / max(stop - row, 1)
         chunks = {} if wants_whole_records(self.files) else self._chunks(index, names)
         repetitive = tuple(
             name
@@ -164,7 +165,7 @@ class ParquetReader(ColumnarReader):
         in_nanoseconds = batches(with_int96, "ns") if with_int96 else itertools.repeat(None)
         wanted = None if whole else list(names)
         by_arrow = functools.partial(batches, int96_unit="us")
-        if strings := self._usual_strings(index, wanted):
+        if decoded >= _WORTH_A_KERNEL and (strings := self._usual_strings(index, wanted)):
             from freqbeam.transforms.read.formats.parquet_strings import with_own_strings
 
             in_microseconds = with_own_strings(stored, self._schema, strings, wanted, by_arrow)
