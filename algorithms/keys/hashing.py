@@ -18,18 +18,23 @@ import numpy as np
 from freqbeam.algorithms.errors import OptionError
 from freqbeam.algorithms.kernels.bits import lowest
 from freqbeam.algorithms.kernels.compilation import helper, kernel
-from freqbeam.algorithms.kernels.memory import CHUNK, address, prefetch
+from freqbeam.algorithms.kernels.memory import CHUNK, address
 from freqbeam.algorithms.kernels.words import ONE, ZERO, Words, load_word, mix, multiply_add, u64
 from freqbeam.algorithms.keys.canonical import KeyBuffer
+from freqbeam.algorithms.keys.vector_hashing import (
+    LEAST_BYTES,
+    LIMB_BYTES,
+    MOST_LIMBS,
+    add_products,
+    coefficients,
+)
+from freqbeam.algorithms.keys.vector_hashing import PRIME as PRIME
 from freqbeam.algorithms.options import SEED
 
-PRIME = 2**61 - 1
 _P = u64(PRIME)
-_LIMB_BYTES = 7
 # This many products of a limb and a power fit in 128 bits, so a run needs one reduction.
-_RUN = 32
-_RUN_BYTES = _RUN * _LIMB_BYTES
-_LINES_AHEAD = 5
+_RUN = MOST_LIMBS
+_RUN_BYTES = _RUN * LIMB_BYTES
 _SECOND = u64(_RUN + 1)  # where the second polynomial's powers start
 
 
@@ -38,13 +43,13 @@ def hash_keys(keys: KeyBuffer, seed: int) -> tuple[Words, Words]:
     count = len(keys.offsets) - 1
     high, low = np.empty(count, np.uint64), np.empty(count, np.uint64)
     nulls = np.empty(0, np.bool_) if keys.nulls is None else keys.nulls
-    _hash(keys.data, keys.offsets, nulls, _powers(seed), high, low)
+    _hash(keys.data, keys.offsets, nulls, *_powers(seed), high, low)
     return high, low
 
 
 def collision_bound(distinct: int, longest_key: int) -> float:
     """An upper bound on the chance that any two of these keys share an id."""
-    limbs = max(1, -(-longest_key // _LIMB_BYTES))
+    limbs = max(1, -(-longest_key // LIMB_BYTES))
     return distinct * (distinct - 1) / 2 * (limbs / PRIME) ** 2
 
 
@@ -62,12 +67,12 @@ def check_seed(seed: int) -> None:
 
 
 @functools.lru_cache(maxsize=16)
-def _powers(seed: int) -> Words:
-    """For each polynomial in turn: its offset, then x, x^2, ... x^_RUN."""
+def _powers(seed: int) -> tuple[Words, Words]:
+    """For each polynomial in turn its offset and x, x^2, ... x^_RUN, and the same for vectors."""
     numbers, powers = seeded_numbers(seed, "id", 4, PRIME), []
     for x, offset in (numbers[:2], numbers[2:]):
         powers += [offset, *(pow(x, exponent, PRIME) for exponent in range(1, _RUN + 1))]
-    return np.array(powers, np.uint64)
+    return np.array(powers, np.uint64), coefficients([powers[1:_SECOND], powers[_SECOND + 1 :]])
 
 
 @helper
@@ -95,15 +100,18 @@ def _last_limb(data: Any, at: Any, size: Any) -> Any:
 
 
 @helper
-def _evaluate(data: Any, at: Any, end: Any, powers: Any, a_low: Any, b_low: Any) -> Any:
+def _evaluate(data: Any, at: Any, end: Any, powers: Any, table: Any, a_low: Any, b_low: Any) -> Any:
     """Both polynomials on at most one run of limbs, added to the given constant terms."""
+    if end - at >= LEAST_BYTES and end + CHUNK <= len(data):
+        a, b = add_products(address(data, at), end - at, address(table, 0))
+        return reduce_mersenne(ZERO, a + a_low), reduce_mersenne(ZERO, b + b_low)
     a_high = b_high = ZERO
     exponent = ONE
-    while at + _LIMB_BYTES < end:
-        limb = lowest(load_word(data, at), 8 * _LIMB_BYTES)
+    while at + LIMB_BYTES < end:
+        limb = lowest(load_word(data, at), 8 * LIMB_BYTES)
         a_high, a_low = multiply_add(limb, powers[exponent], a_high, a_low)
         b_high, b_low = multiply_add(limb, powers[exponent + _SECOND], b_high, b_low)
-        at, exponent = at + _LIMB_BYTES, exponent + ONE
+        at, exponent = at + LIMB_BYTES, exponent + ONE
     limb = _last_limb(data, at, end - at)
     a_high, a_low = multiply_add(limb, powers[exponent], a_high, a_low)
     b_high, b_low = multiply_add(limb, powers[exponent + _SECOND], b_high, b_low)
@@ -111,25 +119,23 @@ def _evaluate(data: Any, at: Any, end: Any, powers: Any, a_low: Any, b_low: Any)
 
 
 @kernel
-def _hash(data: Any, offsets: Any, nulls: Any, powers: Any, high: Any, low: Any) -> None:
+def _hash(
+    data: Any, offsets: Any, nulls: Any, powers: Any, table: Any, high: Any, low: Any
+) -> None:
     for key in range(len(high)):
         start, end = offsets[key], offsets[key + 1]
         tag = u64(end - start + 1)
         if len(nulls) and nulls[key]:
             end, tag = start, ZERO
         a = b = ZERO
-        ahead = address(data, end)
         while end - start > _RUN_BYTES:  # Horner's rule over whole runs, from the last one
-            for _ in range(_LINES_AHEAD):  # no processor foresees that order, so fetch the next key
-                prefetch(ahead)
-                ahead += CHUNK
             at = start + (end - start - 1) // _RUN_BYTES * _RUN_BYTES
-            a, b = _evaluate(data, at, end, powers, a, b)
+            a, b = _evaluate(data, at, end, powers, table, a, b)
             a = multiply_add_mersenne(a, powers[_RUN], ZERO)
             b = multiply_add_mersenne(b, powers[_SECOND + u64(_RUN)], ZERO)
             end = at
-        a, b = _evaluate(data, start, end, powers, a + powers[0] + tag, b + powers[_SECOND] + tag)
-        high[key], low[key] = a, b
+        a, b = a + powers[0] + tag, b + powers[_SECOND] + tag
+        high[key], low[key] = _evaluate(data, start, end, powers, table, a, b)
     for key in range(len(high)):  # a loop of its own, which the compiler can make into vectors
         low[key] = mix(low[key])
         high[key] = mix(high[key] + low[key])

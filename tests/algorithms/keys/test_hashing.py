@@ -42,9 +42,16 @@ def ids(keys, seed=0):
 @pytest.mark.parametrize("seed", [0, 1, 2**64 - 1])
 def test_hash_is_the_documented_polynomial(seed):
     rng = random.Random(seed)
-    lengths = [*range(30), 223, 224, 225, 447, 448, 449, 1000, 5000]
+    lengths = [*range(300), 839, 840, 841, 1679, 1680, 1681, 5000]
     keys = [None, *(rng.randbytes(n) for n in lengths), *(b"\xff" * n for n in lengths), b"end"]
     assert ids(keys, seed) == [reference_id(key, seed) for key in keys]
+
+
+@pytest.mark.parametrize("length", [48, 224, 840, 841, 2000])
+def test_a_key_at_the_end_of_its_buffer_has_the_same_id(length):
+    """Vectors would read past the end there, so the plain loop takes it."""
+    key = b"\xff" * length
+    assert ids([key, key]) == [reference_id(key, 0)] * 2
 
 
 def test_keys_that_are_easily_confused_differ():
