@@ -4,6 +4,7 @@ A store's library is imported only once a URL needs it, so that `lookup` and `in
 """
 
 import errno
+import io
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,6 +13,7 @@ from typing import BinaryIO, cast
 from freqbeam.dataio.storage.object_stores import is_remote as is_remote
 from freqbeam.dataio.storage.object_stores import store_of
 from freqbeam.dataio.storage.ranged_file import RangedFile, StoredBytes
+from freqbeam.dataio.storage.write_behind import WriteBehindFile
 
 
 def join(folder: str, name: str) -> str:
@@ -62,10 +64,10 @@ def create(path: str) -> Iterator[BinaryIO]:
             yield file
         return
     os.makedirs(os.path.dirname(path) or ".", exist_ok=True)
-    with open(path, "wb") as file:
+    with WriteBehindFile(path) as stored, io.BufferedWriter(stored) as file:
         yield file
         file.flush()
-        os.fsync(file.fileno())
+        stored.sync()
 
 
 def replace_bytes(path: str, data: bytes) -> None:
