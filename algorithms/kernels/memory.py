@@ -17,7 +17,7 @@ from freqbeam.algorithms.kernels.words import checked_address
 
 CHUNK = 64
 SLACK = 2 * CHUNK
-LANES = 16
+LANES = 32
 
 
 def with_slack(size: int) -> NDArray[np.uint8]:

@@ -22,7 +22,7 @@ def rows_of(tmp_path, monkeypatch):
     """Reads text in random cuts and buffers, and gives the rows and how many were set aside."""
 
     def rows_of(rng, text, **options):
-        monkeypatch.setattr(lines, "BATCH_BYTES", rng.choice([1, 16, 4096]))
+        monkeypatch.setattr(lines, "WINDOW_BYTES", rng.choice([1, 16, 4096]))
         monkeypatch.setattr(window, "BATCH_ROWS", rng.choice([2, 1000]))
         monkeypatch.setattr(reader, "HEAD_BYTES", rng.choice([8, 64, 4096]))
         path = write(tmp_path / "in.csv", rng.choice([bytes, bytes, gzip.compress])(text.encode()))

@@ -106,7 +106,7 @@ def key_of(record, purpose):
 def test_sound_and_damaged_lines_agree_with_the_json_module(tmp_path, monkeypatch, rounds, purpose):
     for seed in range(6 * rounds):
         rng = random.Random(seed)
-        monkeypatch.setattr(lines, "BATCH_BYTES", rng.choice([2000, 1 << 20]))
+        monkeypatch.setattr(lines, "WINDOW_BYTES", rng.choice([2000, 1 << 20]))
         texts = (random_object(rng) for _ in range(1000))
         texts = [FIRST] * 10 + [damaged(rng, one) if rng.random() < 0.4 else one for one in texts]
         path = write(tmp_path / "in.jsonl", "\n".join(texts))

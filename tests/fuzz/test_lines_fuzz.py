@@ -30,7 +30,7 @@ def split(data):
 def test_any_cut_gives_each_line_once(tmp_path, monkeypatch, rounds):
     for seed in range(150 * rounds):
         rng = random.Random(seed)
-        monkeypatch.setattr(lines, "BATCH_BYTES", rng.choice([1, 7, 64, 4096]))
+        monkeypatch.setattr(lines, "WINDOW_BYTES", rng.choice([1, 7, 64, 4096]))
         monkeypatch.setattr(window, "BATCH_ROWS", rng.choice([1, 5, 1000]))
         for module in (content, lines):
             monkeypatch.setattr(module, "HEAD_BYTES", [16, 4096][seed % 2])

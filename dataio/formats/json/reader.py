@@ -92,6 +92,8 @@ class JsonLinesReader(TextReader):
         from freqbeam.dataio.formats.text import spans
 
         bounds, ends = spans.find_lines(window)
+        if not len(ends):
+            return bounds, window.records(bounds)
         records, outcomes = self._scan_records(window, bounds, ends, names)
         if not outcomes.any():
             return bounds, records

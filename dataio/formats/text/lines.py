@@ -19,6 +19,7 @@ from freqbeam.dataio.model.files import LINE_COLUMN
 from freqbeam.dataio.model.read_spec import ReadSpec
 from freqbeam.dataio.model.whole_records import EncodedRecords, Shape
 
+WINDOW_BYTES = 4 * BATCH_BYTES  # a batch costs a millisecond in Python, however few its records
 _END_OF_FILE = sys.maxsize - 1
 _OVERSHOOT = 4096
 _LONE_SURROGATE = "the key has a \\u escape for half of a surrogate pair, which is no character"
@@ -122,7 +123,7 @@ class TextReader(Reader):
     def _windows(self, start: int, stop: int, keep: bool) -> Iterator[Window]:
         """The same window again and again, each time moved up to its `at`."""
         expected = min(stop - start, self.listed.size * (1 if self.content.seekable else 8))
-        window = Window(np.empty(2 * min(BATCH_BYTES, expected + 256), np.uint8), start)
+        window = Window(np.empty(2 * min(WINDOW_BYTES, expected + 256), np.uint8), start)
         with self.content.open(start) as stream:
             while not window.final and window.offset + window.at < stop:
                 if window.filled - window.at > self.files.max_record_size:

@@ -41,7 +41,7 @@ def test_birdstrikes_agree_with_duckdb(public_data):
 
 
 def shrink_buffers(monkeypatch, rng):
-    monkeypatch.setattr(lines, "BATCH_BYTES", rng.choice([1, 16, 4096]))
+    monkeypatch.setattr(lines, "WINDOW_BYTES", rng.choice([1, 16, 4096]))
     monkeypatch.setattr("freqbeam.dataio.formats.text.window.BATCH_ROWS", rng.choice([2, 1000]))
     monkeypatch.setattr(delimited, "HEAD_BYTES", rng.choice([1, 8, 64]))
 

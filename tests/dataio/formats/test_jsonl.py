@@ -80,7 +80,7 @@ def test_a_rare_field_is_found_but_a_typo_is_not(tmp_path):
 
 
 def test_naming_the_format_admits_a_field_that_no_sample_has(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "BATCH_BYTES", 10_000)
+    monkeypatch.setattr(text, "WINDOW_BYTES", 10_000)
     for module in (jsonl, survey):
         monkeypatch.setattr(module, "SEARCHED_BYTES", 100_000)
     padding = f'{{"pad": {{"id": "{"x" * 1000}"}}}}\n' * 200

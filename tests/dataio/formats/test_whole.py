@@ -54,7 +54,7 @@ def first_places(values):
 @pytest.mark.parametrize("seed", range(4))
 def test_csv_records_outlive_their_window(tmp_path, monkeypatch, seed, compress):
     rng = random.Random(seed)
-    monkeypatch.setattr(text, "BATCH_BYTES", 32)
+    monkeypatch.setattr(text, "WINDOW_BYTES", 32)
     table = [["".join(rng.choices('a"\n;é', k=rng.randrange(4))) for _ in "ab"] for _ in range(60)]
     lines = []
     for row in table:

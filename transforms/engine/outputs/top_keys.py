@@ -35,8 +35,8 @@ def noting_top_keys(block: AnnotatedBlock, min_count: int = 1) -> Iterator[Annot
                 ranked = ranked_keys([column.take(rows) for column in columns], count[rows], limit)
                 best = [(int(count[rows[row]]), key) for row, key in ranked]
                 block.statistics.add(TopKeys(limit, best), grouping)
-                if len(best) == limit:
-                    bounds[grouping] = best[-1][0], most
+                if len(so_far := block.statistics.get(TopKeys, grouping).best) == limit:
+                    bounds[grouping] = max(least, so_far[-1][0]), most
         yield annotated
 
 
