@@ -8,25 +8,22 @@ branch to mispredict.
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from freqbeam.algorithms.encoding import wire
-from freqbeam.algorithms.errors import FormatError
 from freqbeam.algorithms.kernels.bits import lowest
-from freqbeam.algorithms.kernels.compilation import helper, kernel
+from freqbeam.algorithms.kernels.compilation import helper
 from freqbeam.algorithms.kernels.memory import (
     CHUNK,
     SLACK,
     address,
     copy_bytes,
     copy_chunk,
-    with_slack,
 )
 from freqbeam.algorithms.kernels.words import choose, i64, load_word, u64
 
 _LITERAL, _NEAR_COPY, _COPY, _FAR_COPY = range(4)  # the low two bits of an element's first byte
 _LONGEST_SHORT_LITERAL = 60
-_MOST_EXPANSION = 22  # three bytes can stand for 64
+_LONGEST_SIZE = 5
+MOST_EXPANSION = 22  # three bytes can stand for 64
 _UNUSUAL = 1 << 20
 
 
@@ -43,20 +40,16 @@ def _meaning(tag: int) -> tuple[int, int, int]:
 _LENGTH, _MASK, _DISTANCE = np.array([*map(_meaning, range(256))], np.int32).T.copy()
 
 
-def decompress(stored: NDArray[np.uint8]) -> NDArray[np.uint8]:
-    """A stream's decoded bytes. Both arrays end with SLACK bytes that are no part of the data."""
-    end = len(stored) - SLACK
-    cursor = wire.Cursor(stored[:end].data)
-    size = cursor.number(_MOST_EXPANSION * end)
-    decoded = with_slack(size)
-    if not _decode(stored, cursor.position, end, decoded, size):
-        raise FormatError("Snappy data is damaged")
-    return decoded
-
-
-@kernel
-def _decode(stored: Any, at: int, end: int, decoded: Any, size: int) -> bool:
-    done = 0
+@helper
+def decompress(stored: Any, decoded: Any) -> Any:
+    """Returns whether the stream is sound and fills `decoded`. Both end with SLACK more bytes."""
+    end, size = len(stored) - SLACK, len(decoded) - SLACK
+    at = stated = done = 0
+    while at == 0 or (at < _LONGEST_SIZE and stored[at - 1] >= 0x80):
+        stated |= (i64(stored[at]) & 0x7F) << 7 * at
+        at += 1
+    if stated != size or stored[at - 1] >= 0x80:
+        return False
     while at < end and done < size:
         word = i64(load_word(stored, at))
         tag = u64(word & 0xFF)

@@ -11,9 +11,12 @@ from freqbeam.algorithms.exact.discrepancy import Discrepancy
 from freqbeam.algorithms.exact.reference import REFERENCE_WEIGHT, own_counts
 from freqbeam.algorithms.exact.replies import Standing
 from freqbeam.algorithms.kernels.compilation import kernel
+from freqbeam.algorithms.kernels.memory import address, prefetch
 from freqbeam.algorithms.kernels.search import MISSING, Directory
 from freqbeam.algorithms.kernels.words import Words
 from freqbeam.algorithms.table.sorted_counts import SortedCounts
+
+_ROWS_AHEAD = 32
 
 
 class Place(enum.IntEnum):
@@ -116,6 +119,9 @@ class Annotator:
 @kernel
 def _take_places(at: Any, next_place: Any, totals: Any, place: Any, total: Any) -> None:
     for row in range(len(at)):
+        ahead = at[min(row + _ROWS_AHEAD, len(at) - 1)]
+        prefetch(address(next_place, ahead))
+        prefetch(address(totals, 8 * ahead))
         index = np.uint64(at[row])
         place[row], total[row] = next_place[index], totals[index]
         next_place[index] = Place.REPEAT

@@ -9,7 +9,7 @@ import pytest
 from read_support import decode_all_strings, write
 
 from freqbeam.algorithms.errors import InputError
-from freqbeam.dataio.formats.columnar import parquet
+from freqbeam.dataio.formats.columnar import parquet, parquet_pages, parquet_strings
 from freqbeam.dataio.formats.columnar import reader as columnar
 from freqbeam.dataio.model.files import Files
 from freqbeam.dataio.model.input_file import InputFile
@@ -21,6 +21,9 @@ from freqbeam.dataio.model.read_spec import Purpose, ReadSpec
 def decoded(monkeypatch):
     monkeypatch.setattr(parquet, "_is_repetitive", lambda chunk: False)
     monkeypatch.setattr(columnar, "_BATCH_OF_KEYS", (97, 1 << 20))  # batches end inside pages
+    monkeypatch.setattr(parquet_pages, "_LONGEST_HEADER", 1000)  # and so do stretches
+    monkeypatch.setattr(parquet_strings, "_STRETCH_BYTES", 500)
+    monkeypatch.setattr(parquet_strings, "_RUN_BYTES", 2000)
     return decode_all_strings(monkeypatch)
 
 

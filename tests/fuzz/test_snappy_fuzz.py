@@ -6,31 +6,27 @@ import pytest
 
 from freqbeam.algorithms.encoding import snappy, wire
 from freqbeam.algorithms.errors import FormatError
+from freqbeam.algorithms.kernels.compilation import kernel
 from freqbeam.algorithms.kernels.memory import SLACK
 
 GUARD = 4096
 
 
-@pytest.fixture
-def decompress(monkeypatch):
+@kernel
+def _decompress(stored, decoded):
+    return snappy.decompress(stored, decoded)
+
+
+def decompress(stored):
     """The decoder, between guards: it copies by address, which bounds checks cannot see."""
-    rooms = []
-
-    def guarded(size):
-        rooms.append(np.full(size + SLACK + 2 * GUARD, 0x55, np.uint8))
-        return rooms[-1][GUARD:-GUARD]
-
-    def decompress(stored):
-        padded = np.frombuffer(bytearray(stored + b"\xfc" * SLACK), np.uint8)
-        try:
-            return snappy.decompress(padded)[:-SLACK].tobytes()
-        finally:
-            while rooms:
-                room = rooms.pop()
-                assert (room[:GUARD] == 0x55).all() and (room[-GUARD:] == 0x55).all()
-
-    monkeypatch.setattr(snappy, "with_slack", guarded)
-    return decompress
+    size = wire.Cursor(stored).number(snappy.MOST_EXPANSION * len(stored))
+    room = np.full(size + SLACK + 2 * GUARD, 0x55, np.uint8)
+    padded = np.frombuffer(bytearray(stored + b"\xfc" * SLACK), np.uint8)
+    is_sound = _decompress(padded, room[GUARD:-GUARD])
+    assert (room[:GUARD] == 0x55).all() and (room[-GUARD:] == 0x55).all()
+    if not is_sound:
+        raise FormatError("damaged")
+    return room[GUARD : GUARD + size].tobytes()
 
 
 def literal(data, extra=0):
@@ -81,11 +77,11 @@ def by_arrow(stored):
     ],
     ids=len,
 )
-def test_it_undoes_a_compressor(decompress, data):
+def test_it_undoes_a_compressor(data):
     assert decompress(pa.compress(data, "snappy", asbytes=True)) == data
 
 
-def test_it_undoes_a_compressor_on_any_mix_of_repeats(decompress, rounds):
+def test_it_undoes_a_compressor_on_any_mix_of_repeats(rounds):
     rng = np.random.default_rng(0)
     for _ in range(200 * rounds):
         words = [rng.bytes(rng.integers(rng.choice([3, 30, 3000]))) for _ in range(20)]
@@ -93,13 +89,13 @@ def test_it_undoes_a_compressor_on_any_mix_of_repeats(decompress, rounds):
         assert decompress(pa.compress(data, "snappy", asbytes=True)) == data
 
 
-def test_every_form_of_element(decompress, rounds):
+def test_every_form_of_element(rounds):
     rng = np.random.default_rng(1)
     for stream in (any_stream(rng) for _ in range(500 * rounds)):
         assert decompress(stream) == by_arrow(stream)
 
 
-def test_damaged_streams_are_refused_where_arrow_refuses_them(decompress, rounds):
+def test_damaged_streams_are_refused_where_arrow_refuses_them(rounds):
     rng, refused = np.random.default_rng(2), 0
     for _ in range(2000 * rounds):
         stream = bytearray(any_stream(rng))
@@ -116,15 +112,10 @@ def test_damaged_streams_are_refused_where_arrow_refuses_them(decompress, rounds
     assert 0.1 < refused / (2000 * rounds) < 0.9
 
 
-def test_a_stream_that_is_longer_than_it_says_writes_nothing_outside(decompress, rounds):
+def test_a_stream_that_is_longer_than_it_says_writes_nothing_outside(rounds):
     rng = np.random.default_rng(3)
     for stream in (any_stream(rng) for _ in range(500 * rounds)):
         cursor = wire.Cursor(stream)
         size = int(rng.integers(cursor.number()))
         with pytest.raises(FormatError):
             decompress(wire.numbers(size) + stream[cursor.position :])
-
-
-def test_a_size_that_the_stream_could_not_hold_is_not_allocated(decompress):
-    with pytest.raises(FormatError, match="out of range"):
-        decompress(wire.numbers(2**40) + literal(b"a"))

@@ -1,4 +1,4 @@
-"""The pages of one column chunk of a Parquet file, as they are stored."""
+"""The pages of one column chunk of a Parquet file, as they are stored, several at a time."""
 
 import zlib
 from collections.abc import Iterator
@@ -17,40 +17,52 @@ _LONGEST_HEADER = 16 << 10
 
 
 class Page(NamedTuple):
-    """A page's header and its stored bytes, which end with SLACK more."""
+    """A page's header, and where its bytes start in a stretch."""
 
     header: PageHeader
+    start: int
+
+
+class Stretch(NamedTuple):
+    """Stored bytes that end with SLACK more, and the pages that lie wholly in them."""
+
     stored: NDArray[np.uint8]
+    pages: list[Page]
 
 
-def read_pages(file: Any, chunk: pq.ColumnChunkMetaData) -> Iterator[Page]:
-    """A chunk's pages, with each byte read once. Anything unexpected is a FormatError."""
+def read_pages(file: Any, chunk: pq.ColumnChunkMetaData, size: int) -> Iterator[Stretch]:
+    """A chunk in stretches of about `size` bytes. Anything unexpected is a FormatError."""
     start, stop = chunk_range(chunk).start, chunk_range(chunk).stop
     if not 0 < start < stop < 2**62:
         raise FormatError("a column lies outside the file")
-
-    def read(ahead: NDArray[np.uint8], size: int) -> NDArray[np.uint8]:
-        """The bytes that were read ahead, and as many more as make `size` and the next header."""
-        nonlocal start
-        more = min(size + _LONGEST_HEADER - len(ahead), stop - start)
-        data = with_slack(len(ahead) + more)
-        data[: len(ahead)] = ahead
+    rest, missing = np.empty(0, np.uint8), 0
+    while start < stop:
+        more = min(max(size, missing) + _LONGEST_HEADER, stop - start)
+        stored = with_slack(len(rest) + more)
+        stored[: len(rest)] = rest
         file.seek(start)
-        if file.readinto(data[len(ahead) : -SLACK].data) != more or len(data) - SLACK < size:
+        if file.readinto(stored[len(rest) : -SLACK].data) != more:
             raise FormatError("a page ends early")
         start += more
-        return data
+        pages, used, missing = _whole_pages(stored[:-SLACK].data, is_last=start == stop)
+        rest = stored[used:-SLACK]
+        yield Stretch(stored, pages)
 
-    ahead = read(np.empty(0, np.uint8), 0)[:-SLACK]
-    while len(ahead):
-        cursor = wire.Cursor(ahead.data)
+
+def _whole_pages(data: memoryview, *, is_last: bool) -> tuple[list[Page], int, int]:
+    """The pages at the front of the data, where they end, and how much the next one lacks."""
+    cursor, pages, used = wire.Cursor(data), [], 0
+    while len(data) - used > (0 if is_last else _LONGEST_HEADER):
         header = read_header(cursor)
-        size = header.stored_size
-        data = read(ahead[cursor.position :], size)
-        if header.crc is not None and header.crc != _signed(zlib.crc32(data[:size].data)):
+        start = cursor.position
+        if start + header.stored_size > len(data) and not is_last:
+            return pages, used, start + header.stored_size - len(data)
+        body = cursor.take(header.stored_size)
+        if header.crc is not None and header.crc != _signed(zlib.crc32(body)):
             raise FormatError("a page's checksum is wrong")
-        ahead = data[size:-SLACK]
-        yield Page(header, data[: size + SLACK])
+        pages.append(Page(header, start))
+        used = cursor.position
+    return pages, used, 0
 
 
 def _signed(crc: int) -> int:

@@ -25,7 +25,7 @@ from freqbeam.dataio.model.whole_records import ArrowRecords, Shape
 from freqbeam.dataio.storage.failures import one_line
 
 LARGEST_SLICE = 8 * BATCH_BYTES
-_BATCH_OF_KEYS = 2 * BATCH_ROWS, 3 * BATCH_BYTES
+_BATCH_OF_KEYS = 4 * BATCH_ROWS, 6 * BATCH_BYTES
 _WHOLE_BATCH = BATCH_ROWS // 8, BATCH_BYTES  # metadata hides how long a dictionary's values are
 _GUESSED_EXPANSION = 4
 _GUESSED_ROW_BYTES = 32

@@ -10,9 +10,12 @@ import pyarrow.parquet as pq
 import pytest
 from read_support import decode_all_strings, read, read_spec, write, write_table
 
-from freqbeam.algorithms.errors import InputError
+from freqbeam.algorithms.errors import FormatError, InputError
 from freqbeam.dataio.formats.columnar import parquet, parquet_strings
 from freqbeam.dataio.formats.columnar import reader as columnar
+from freqbeam.dataio.formats.columnar.parquet_headers import DATA_PAGE, PageHeader
+from freqbeam.dataio.formats.columnar.parquet_pages import Page
+from freqbeam.dataio.formats.columnar.parquet_values import layout_of
 from freqbeam.dataio.model.files import Files
 from freqbeam.dataio.model.read_spec import Purpose, ReadSpec
 
@@ -35,7 +38,8 @@ def strings(count, null_share=0.0, seed=0):
 @pytest.mark.parametrize("version", ["1.0", "2.0"])
 @pytest.mark.parametrize("dictionary", [0, 20_000, 10**8], ids=["plain", "outgrown", "dictionary"])
 @pytest.mark.parametrize("nulls", ["required", 0.0, 0.4])
-def test_every_layout_of_pages(tmp_path, decoded, version, dictionary, nulls):
+def test_every_layout_of_pages(tmp_path, decoded, monkeypatch, version, dictionary, nulls):
+    monkeypatch.setattr(parquet_strings, "_STRETCH_BYTES", 30_000)
     keys = strings(70_000, 0.0 if nulls == "required" else nulls)
     schema = pa.schema([pa.field("k", pa.string(), nullable=nulls != "required")])
     pq.write_table(
@@ -117,6 +121,7 @@ def test_arrow_takes_over_at_another_encoding(tmp_path, decoded):
 
 def test_arrow_takes_over_in_the_middle_once_pages_are_small(tmp_path, decoded, monkeypatch):
     monkeypatch.setattr(parquet_strings, "_LEAST_MEAN_PAGE", 32 << 10)
+    monkeypatch.setattr(parquet_strings, "_STRETCH_BYTES", 50_000)
     monkeypatch.setattr(columnar, "_BATCH_OF_KEYS", (5000, 1 << 20))
     keys = [b"%0300d" % n for n in range(8192)] + [b"%d" % n for n in range(150_000)]
     options = {"use_dictionary": False, "data_page_size": 1, "write_batch_size": 1024}
@@ -134,6 +139,16 @@ def test_a_wrong_page_checksum_is_an_error(tmp_path, decoded):
     write(path, path.read_bytes().replace(b"one more", b"one mare"))
     with pytest.raises(InputError, match="damaged"):
         read(path, key="k")
+
+
+def test_a_size_that_a_page_could_not_hold_is_not_allocated():
+    def layout(decoded_size):
+        header = PageHeader(DATA_PAGE, {1: 5, 2: 0}, decoded_size, stored_size=100, crc=None)
+        return layout_of(Page(header, 0), has_levels=False)
+
+    assert layout(2000).decoded_size == 2000
+    with pytest.raises(FormatError):
+        layout(2**30)
 
 
 def test_public_files(public_data, decoded, monkeypatch):

@@ -1,0 +1,201 @@
+"""Finds the strings in a run of Parquet pages, with one call of a kernel for them all.
+
+A page holds *levels*, which say which rows are null, and then the other rows' values. Those are
+either *plain*, each after its length, or indices into the chunk's dictionary.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from freqbeam.algorithms.encoding import snappy
+from freqbeam.algorithms.errors import FormatError
+from freqbeam.algorithms.kernels.bits import lowest
+from freqbeam.algorithms.kernels.compilation import helper, kernel
+from freqbeam.algorithms.kernels.memory import SLACK, copy, with_slack
+from freqbeam.algorithms.kernels.words import i64, load_word, u64
+from freqbeam.dataio.formats.columnar.parquet_headers import (
+    DATA_PAGE_V2,
+    DICTIONARY_PAGE,
+    VALUES,
+    number,
+)
+from freqbeam.dataio.formats.columnar.parquet_pages import Page
+from freqbeam.dataio.keys.gather import ABSENT, Spans
+
+_PLAIN, _PLAIN_DICTIONARY, _RLE, _RLE_DICTIONARY = 0, 2, 3, 8
+_ENCODING, _LEVEL_ENCODING = 2, 3  # fields of a page's details
+_V2_ENCODING, _V2_LEVEL_BYTES, _V2_REPETITION_BYTES, _V2_IS_COMPRESSED = 4, 5, 6, 7
+_LENGTH_BYTES = 4
+_AFTER_THEIR_LENGTH = -1  # in place of the size of the levels
+
+
+class PageLayout(NamedTuple):
+    """What the kernel must know of a page.
+
+    Attributes:
+      uncompressed: how many of its first bytes are stored as they are.
+      levels: their size, which is 0 if the page has none.
+    """
+
+    start: int
+    stored_size: int
+    decoded_size: int
+    uncompressed: int
+    levels: int
+    rows: int
+    has_indices: bool
+
+
+def layout_of(page: Page, has_levels: bool) -> PageLayout:
+    """Raises FormatError for any page that the kernel does not decode."""
+    (type_, details, decoded_size, stored_size, _), start = page
+    rows, uncompressed, levels = number(details, VALUES), 0, 0
+    encoding = number(details, _V2_ENCODING if type_ == DATA_PAGE_V2 else _ENCODING)
+    if type_ == DICTIONARY_PAGE:
+        is_usual = encoding != _RLE_DICTIONARY and rows * _LENGTH_BYTES <= decoded_size
+    elif type_ == DATA_PAGE_V2:
+        levels = number(details, _V2_LEVEL_BYTES)
+        uncompressed = levels if details.get(_V2_IS_COMPRESSED, True) else stored_size
+        is_usual = bool(levels) == has_levels and not number(details, _V2_REPETITION_BYTES)
+    else:
+        levels = _AFTER_THEIR_LENGTH if has_levels else 0
+        is_usual = not has_levels or number(details, _LEVEL_ENCODING) == _RLE
+    is_usual &= encoding in (_PLAIN, _PLAIN_DICTIONARY, _RLE_DICTIONARY)
+    is_usual &= levels <= uncompressed <= min(stored_size, decoded_size)
+    if not is_usual or decoded_size > snappy.MOST_EXPANSION * stored_size:
+        raise FormatError("a page is not as usual")
+    has_indices = type_ != DICTIONARY_PAGE and encoding != _PLAIN
+    return PageLayout(start, stored_size, decoded_size, uncompressed, levels, rows, has_indices)
+
+
+def decode_pages(
+    stored: NDArray[np.uint8], pages: Sequence[PageLayout], dictionary: Spans
+) -> Spans:
+    """The strings of pages that are all plain, or that all have indices."""
+    decoded = with_slack(sum(page.decoded_size for page in pages))
+    starts, ends = np.empty((2, sum(page.rows for page in pages)), np.int64)
+    scratch = np.empty((2, max(page.rows for page in pages)), np.uint32)
+    table = np.array(pages, np.int64)
+    if not _decode_all(stored, table, tuple(dictionary[1:]), decoded, scratch, starts, ends):
+        raise FormatError("a page is damaged")
+    return Spans(dictionary.data if pages[0].has_indices else decoded, starts, ends)
+
+
+@kernel
+def _decode_all(
+    stored: Any, table: Any, dictionary: Any, decoded: Any, scratch: Any, starts: Any, ends: Any
+) -> bool:
+    done = row = 0
+    for page in range(len(table)):
+        start, stored_size, size, uncompressed, levels, rows, has_indices = table[page]
+        data = decoded[done : done + size + SLACK]
+        copy(data, 0, stored, start, uncompressed)
+        compressed = stored[start + uncompressed : start + stored_size + SLACK]
+        is_whole = uncompressed == stored_size == size
+        if not is_whole and not snappy.decompress(compressed, data[uncompressed:]):
+            return False
+
+        is_valid, indices = scratch[0, :rows], scratch[1, :rows]
+        at = _read_levels(data, size, levels, is_valid)
+        spans = starts[row : row + rows], ends[row : row + rows]
+        if at < 0:
+            return False
+        if has_indices:
+            is_sound = _look_up(data[at:], size - at, is_valid, indices, dictionary, spans)
+        else:
+            is_sound = _find_plain(decoded, done + at, done + size, is_valid, spans)
+        if not is_sound:
+            return False
+        done, row = done + size, row + rows
+    return True
+
+
+@helper
+def _read_levels(data: Any, size: Any, levels: Any, is_valid: Any) -> Any:
+    """Fills in which rows have a value. Returns where the values start, or -1."""
+    if levels == 0:
+        for row in range(len(is_valid)):
+            is_valid[row] = 1
+        return 0
+    start = 0
+    if levels == _AFTER_THEIR_LENGTH:
+        start, levels = _LENGTH_BYTES, _length_at(data, 0)
+    if start + levels > size or not _unpack_runs(data[start:], levels, 1, is_valid):
+        return -1
+    return start + levels
+
+
+@helper
+def _length_at(data: Any, at: Any) -> Any:
+    return i64(lowest(load_word(data, at), 8 * _LENGTH_BYTES))
+
+
+@helper
+def _find_plain(data: Any, at: Any, end: Any, is_valid: Any, spans: Any) -> Any:
+    """Returns whether the values fill the page."""
+    starts, ends = spans
+    for row in range(len(is_valid)):
+        if not is_valid[row]:
+            starts[row], ends[row] = 0, ABSENT
+            continue
+        starts[row] = at + _LENGTH_BYTES
+        ends[row] = at = at + _LENGTH_BYTES + _length_at(data, at)
+        if at > end:
+            return False
+    return at == end
+
+
+@helper
+def _look_up(data: Any, end: Any, is_valid: Any, indices: Any, dictionary: Any, spans: Any) -> Any:
+    """Returns whether every index is sound, and lies in the dictionary."""
+    (starts, ends), count = spans, 0
+    for row in range(len(is_valid)):
+        count += is_valid[row] != 0
+    if (
+        end < 1
+        or data[0] > 32
+        or not _unpack_runs(data[1:], end - 1, i64(data[0]), indices[:count])
+    ):
+        return False
+    taken = 0
+    for row in range(len(is_valid)):
+        starts[row], ends[row] = 0, ABSENT
+        if is_valid[row]:
+            index, taken = indices[taken], taken + 1
+            if index >= len(dictionary[0]):
+                return False
+            starts[row], ends[row] = dictionary[0][index], dictionary[1][index]
+    return True
+
+
+@helper
+def _unpack_runs(data: Any, end: int, width: int, values: Any) -> bool:
+    """Decodes Parquet's hybrid runs, which repeat one value or pack groups of eight."""
+    at = done = 0
+    while done < len(values):
+        header = 0
+        for shift in range(0, 35, 7):
+            header |= (i64(data[at]) & 0x7F) << shift
+            at += 1
+            if data[at - 1] < 0x80:
+                break
+        is_packed, length = header & 1, header >> 1
+        run = values[done : done + (8 * length if is_packed else length)]
+        size = length * width if is_packed else (width + 7) // 8
+        if not length or at + size > end or data[at - 1] >= 0x80:
+            return False
+        if is_packed:
+            for index in range(len(run)):
+                bit = index * width
+                run[index] = lowest(load_word(data, at + (bit >> 3)) >> u64(bit & 7), width)
+        else:
+            value = lowest(load_word(data, at), 8 * size)
+            if value >> width:
+                return False
+            for index in range(len(run)):
+                run[index] = value
+        at, done = at + size, done + len(run)
+    return True
