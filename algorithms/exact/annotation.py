@@ -11,7 +11,7 @@ from freqbeam.algorithms.exact.discrepancy import Discrepancy
 from freqbeam.algorithms.exact.reference import REFERENCE_WEIGHT, own_counts
 from freqbeam.algorithms.exact.replies import Standing
 from freqbeam.algorithms.kernels.compilation import kernel
-from freqbeam.algorithms.kernels.memory import address, prefetch
+from freqbeam.algorithms.kernels.memory import prefetch_item
 from freqbeam.algorithms.kernels.search import MISSING, Directory
 from freqbeam.algorithms.kernels.words import Words
 from freqbeam.algorithms.table.sorted_counts import SortedCounts
@@ -64,13 +64,16 @@ class Annotator:
         """`winning_rows` has each id's best record in the block, if records have ranks."""
         self._winning_rows, self._rows_seen = winning_rows, 0
         self._has_reference = has_reference
-        self._directory = Directory(ids.high, ids.low)
+        directory = Directory(ids.high, ids.low)
+        # Records are among the block's ids, so the high word finds them unless two ids share it.
+        is_shared = (ids.high[1:] == ids.high[:-1]).any()
+        self._directory = directory if is_shared else directory.of_high_words()
         represents, self._total = standing
         self.place = np.uint8(Place.FIRST_IN_BLOCK) + represents * np.uint8(
             Place.FIRST - Place.FIRST_IN_BLOCK
         )
 
-        at = self._directory.locate(delta.high, delta.low)
+        at = directory.locate(delta.high, delta.low)
         at, weight = at[at != MISSING], delta.weight[at != MISSING]
         hidden, hiding = at[weight > 0], at[weight < 0]
         self._total[hiding] += weight[weight < 0].view(np.uint64) * (self._total[hiding] > 0)
@@ -120,8 +123,8 @@ class Annotator:
 def _take_places(at: Any, next_place: Any, totals: Any, place: Any, total: Any) -> None:
     for row in range(len(at)):
         ahead = at[min(row + _ROWS_AHEAD, len(at) - 1)]
-        prefetch(address(next_place, ahead))
-        prefetch(address(totals, 8 * ahead))
+        prefetch_item(next_place, ahead)
+        prefetch_item(totals, ahead)
         index = np.uint64(at[row])
         place[row], total[row] = next_place[index], totals[index]
         next_place[index] = Place.REPEAT

@@ -10,7 +10,7 @@ from freqbeam.algorithms.errors import OptionError
 from freqbeam.algorithms.options import SEED, Values, check_options, integer, number, one_of, option
 
 MAX_KEYS = 2**40
-_SPARING_BITS = 4  # so that about one block in 16, at the most, holds a key that collides
+_SPARING_BITS = 6  # so that about one block in 64, at the most, holds a key that collides
 _PASS_COUNTS = (2, *range(1, 22, 2))
 _PASSES = Values(
     "1, 2 or an odd number up to 21", lambda n: type(n) is int and n in _PASS_COUNTS, "integer"

@@ -32,6 +32,7 @@ from freqbeam.algorithms.exact.partials import Entries, OwnedCells, bit_streams,
 from freqbeam.algorithms.kernels import bits
 from freqbeam.algorithms.kernels.bits import lowest, peek, put
 from freqbeam.algorithms.kernels.compilation import helper, kernel
+from freqbeam.algorithms.kernels.memory import prefetch_item
 from freqbeam.algorithms.kernels.search import Directory
 from freqbeam.algorithms.kernels.words import ONE, ZERO, Words, choose, i64, load_word, u64
 from freqbeam.algorithms.table.shard import Cells
@@ -47,6 +48,7 @@ _ALONE, _OWNED, _SEEN_BEFORE = range(3)
 _KIND, _POSITION, _ROUND, _GROUPING, _PARTITION, _WIDTH, _SIZE = range(7)
 _USUAL, _IS_UNIFORM, _HAS_TOTALS, _ORDER, _IS_WIDE, _FIELDS = range(7, 13)
 _HEADER_BOUND = 512
+_ENTRIES_AHEAD = 24
 
 
 class Address(NamedTuple):
@@ -230,7 +232,9 @@ def _write(sent: Any, merged: Any, shared: Any, scratch: Any, words: Any, ends: 
         size = shared_cells = seen = listed = 0
         index, stop, block = u64(edges[reply]), u64(edges[reply + 1]), u64(blocks[reply])
         while index < stop:
-            place = places[index]
+            place, ahead = places[index], places[min(i64(index) + _ENTRIES_AHEAD, len(places) - 1)]
+            prefetch_item(total, ahead)
+            prefetch_item(claim, ahead)
             elsewhere, index = total[u64(place)] - count[index], index + ONE
             while index < stop and places[index] == place:
                 elsewhere, index = elsewhere - count[index], index + ONE

@@ -89,10 +89,14 @@ def _first_lane(_: Any, source: Any, a: Any, b: Any, c: Any) -> Any:
     return types.int64(types.int64, types.uint8, types.uint8, types.uint8), build
 
 
-@intrinsic(twin=lambda source: None)
-def prefetch(_: Any, source: Any) -> Any:
-    """Starts to fetch the memory at an address, which need not be valid."""
+@helper
+def prefetch_item(array: Any, index: Any) -> None:
+    """Starts to fetch an item from memory. The index need not be valid."""
+    _prefetch(address(array, index * array.itemsize))
 
+
+@intrinsic(twin=lambda source: None)
+def _prefetch(_: Any, source: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
         type_ = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])

@@ -1,12 +1,13 @@
 """Finds ids among sorted ones. Hashes are uniform, so an id's top bits say about where it lies."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from freqbeam.algorithms.kernels.compilation import kernel
-from freqbeam.algorithms.kernels.memory import address, prefetch
+from freqbeam.algorithms.kernels.memory import prefetch_item
 from freqbeam.algorithms.kernels.words import ONE, Words, i64, u64
 
 MISSING = -1
@@ -24,6 +25,12 @@ class Directory:
         self._shift = min(63, max(0, span.bit_length() - len(high).bit_length() + 1))
         self._starts = np.zeros((span >> self._shift) + 2, np.uint32)
         _fill(self._high, self._least, self._shift, self._starts)
+
+    def of_high_words(self) -> Self:
+        """The same index, which compares no low words and so reads a third less memory."""
+        shorter = copy.copy(self)
+        shorter._low = _NO_WORDS
+        return shorter
 
     def locate(self, high: Words, low: Words | None = None) -> NDArray[np.int64]:
         """The position of each of these, in any order, or MISSING."""
@@ -58,11 +65,11 @@ def _locate(
         queries = range(u64(first), u64(min(first + _AT_ONCE, len(found))))
         for query in queries:
             found[query] = min((query_high[query] - least) >> shift, last_bucket)
-            prefetch(address(starts, 4 * found[query]))
+            prefetch_item(starts, found[query])
         for query in queries:
             found[query] = starts[u64(found[query])]
-            prefetch(address(high, 8 * found[query] + 8))
-            prefetch(address(low if len(low) else high, 8 * found[query]))
+            prefetch_item(high, found[query] + 1)
+            prefetch_item(low if len(low) else high, found[query])
         for query in queries:
             at, wanted = u64(found[query]), query_high[query]
             if at + ONE < size:  # most are this near, and then no branch is mispredicted

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from freqbeam.algorithms.kernels.compilation import kernel
 from freqbeam.algorithms.kernels.memory import CHUNK, address, copy_bytes, with_slack
 from freqbeam.algorithms.kernels.words import u64
+from freqbeam.dataio.keys.spelling import value_bytes, value_offsets
 
 ABSENT = -1  # the end of a span that stands for null
 
@@ -27,6 +28,15 @@ class Spans(NamedTuple):
 
 def gather(data: NDArray[np.uint8], starts: NDArray[np.int64], ends: NDArray[np.int64]) -> pa.Array:
     return gather_all([Spans(data, starts, ends)])
+
+
+def take(column: pa.Array, rows: NDArray[np.int64]) -> pa.Array:
+    """`column.take(rows)`, which for a binary array with no nulls takes Arrow twice as long."""
+    if column.type != pa.binary() or column.null_count:
+        return column.take(rows)
+    offsets = value_offsets(column).astype(np.int64)
+    offsets -= offsets[0]
+    return gather(value_bytes(column), offsets[rows], offsets[rows + 1])
 
 
 def gather_all(parts: Sequence[Spans]) -> pa.Array:

@@ -18,6 +18,7 @@ from freqbeam.algorithms.exact.annotation import Place
 from freqbeam.algorithms.exact.blocks import position_of, split_of
 from freqbeam.algorithms.exact.ranking import Ranking
 from freqbeam.algorithms.table.statistics import Statistics
+from freqbeam.dataio.keys.gather import take
 from freqbeam.transforms.engine.audit.ledger import Account, Receipt
 from freqbeam.transforms.engine.audit.worker_statistics import (
     PassMetrics,
@@ -157,9 +158,8 @@ class _FirstRecords:
 
 
 def _rows(columns: Sequence[pa.Array], counts: Any, places: Any, wanted: Place) -> pa.Table:
-    """Arrow takes rows by position faster than it filters them."""
     rows = np.flatnonzero(places == wanted.value)  # NumPy would widen them all for an enum
-    return row_table([column.take(rows) for column in columns], counts[rows])
+    return row_table([take(column, rows) for column in columns], counts[rows])
 
 
 class _WriteExceptions(Step):
