@@ -4,7 +4,7 @@ FUZZ_ROUNDS ?= 50
 BIN := $(VENV)/bin
 SOURCES := algorithms dataio transforms pipelines $(wildcard freqbeam/*.py)
 
-.PHONY: demo test test-fuzz fuzz lint typecheck-links test-install bench clean
+.PHONY: demo test test-fuzz fuzz lint typecheck-links test-install bench bench-cores clean
 
 demo: $(VENV)/.ready
 	$(BIN)/python examples/make_visits.py build/demo/visits.csv
@@ -26,8 +26,11 @@ lint: $(VENV)/.ready typecheck-links
 test-install: $(VENV)/.ready
 	PYTHON=$(PYTHON) bash .ci/check-install $(BIN)/python
 
-bench: $(VENV)/.ready build/plain/.ready
+bench: $(VENV)/.ready build/plain/.ready $(if $(filter Dolma,$(BENCH)),build/dolma/.ready)
 	FREQBEAM_PYTHON=build/plain/bin/python $(BIN)/python -m benchmarks $(BENCH)
+
+bench-cores: $(VENV)/.ready build/plain/.ready
+	FREQBEAM_PYTHON=build/plain/bin/python $(BIN)/python -m benchmarks.cores
 
 clean:
 	rm -rf build dist *.egg-info
@@ -40,6 +43,12 @@ $(VENV)/.ready: pyproject.toml constraints.txt
 build/plain/.ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet --constraint constraints.txt --editable .
+	touch $@
+
+# Without boto3's pin, pip tries hundreds of its versions against the old s3fs that Dolma needs.
+build/dolma/.ready:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet dolma==1.2.1 boto3==1.28.17
 	touch $@
 
 # mypy does not follow setuptools' package-dir, so links give it the installed layout.

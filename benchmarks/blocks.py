@@ -41,11 +41,6 @@ def flags(source: Path, blocks: int, output: str, *more: object) -> list[object]
     return ["count", source, "--output", output, "--overwrite", *cluster, *more, "--json"]
 
 
-def reads_of(summary: dict[str, Any]) -> float:
-    """How many times the job read its input."""
-    return summary["read_bytes"] / summary["per_pass"][0]["read_bytes"]
-
-
 def bytes_and_time(output: str) -> Iterator[Sequence[str]]:
     yield (
         "bits a key",
@@ -63,7 +58,7 @@ def bytes_and_time(output: str) -> Iterator[Sequence[str]]:
         source = lines_of(name)
         for blocks in (16, 1000):
             by_seed = [run(*flags(source, blocks, output)) for _ in range(REPEATS)]
-            with_rows = by_seed[0]
+            with_rows, read = by_seed[0], statistics.mean(one["read_bytes"] for one in by_seed)
             one_pass = run(*flags(source, blocks, output, "--passes", 1, "--format", "none"))
             command = [*FREQBEAM, *flags(source, blocks, output, "--format", "none")]
             timed = Measurement.median([measure(command) for _ in range(REPEATS)])
@@ -83,7 +78,7 @@ def bytes_and_time(output: str) -> Iterator[Sequence[str]]:
                 f"`{name}`",
                 f"{found['per_pass'][0]['blocks_read']:,}",
                 *bits[:2],
-                f"{statistics.mean(map(reads_of, by_seed)):.2f}",
+                f"{read / source.stat().st_size:.2f}",
                 *bits[2:],
                 f"{timed.cpu:.1f}",
                 ", ".join(f"{error - 1:+.0%}" for error in errors),

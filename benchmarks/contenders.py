@@ -11,7 +11,8 @@ from benchmarks.workloads import ROOT, WORKLOADS, Workload
 # Beam imports boto3 wherever it finds it, so `make bench` times an install without.
 PYTHON = os.environ.get("FREQBEAM_PYTHON", sys.executable)
 FREQBEAM = [PYTHON, "-m", "freqbeam.pipelines"]
-OPT_IN = ("Spark", "datatrove")  # each needs its package, and Spark needs Java
+OPT_IN = ("Spark", "datatrove", "Dolma")  # each needs its package, and Spark needs Java
+DOLMA_PYTHON = "build/dolma/bin/python"  # it needs NumPy 1, so `make` installs it apart
 
 
 class Contender(NamedTuple):
@@ -29,11 +30,11 @@ class Contender(NamedTuple):
     beside: str = "DuckDB"
 
     def command(self, workload: Workload, folder: Path, scratch: Path) -> list[object]:
+        words = [w.materialise(ROOT) if isinstance(w, Workload) else w for w in self.arguments]
         if self.is_peer:
-            function, *more = self.arguments
-            return [sys.executable, "-m", "benchmarks.peers", function, folder, scratch, *more]
+            python = DOLMA_PYTHON if self.name == "Dolma" else sys.executable
+            return [python, "-m", "benchmarks.peers", words[0], folder, scratch, *words[1:]]
         key = [] if workload.format == "txt" else ["--key", "text" if workload.has_ids else "key"]
-        words = (w.materialise(ROOT) if isinstance(w, Workload) else w for w in self.arguments)
         return [*FREQBEAM, *words, folder, *key, "--output", scratch / "out", "--json"]
 
 
@@ -79,7 +80,8 @@ _STREAMING_DEDUP = [
     _peer("Beam Distinct", "dedup.beam_distinct", once=True),
 ]
 
-_OVERLAP = "--against", WORKLOADS["test-set"], "--lower", "--tokens", "words", "--ngrams", 13
+_TEST_SET = WORKLOADS["test-set"]
+_NGRAMS = "--lower", "--tokens", "words", "--ngrams", 13
 
 RACES = {
     "tail-100m": Race(WORKLOADS["tail-100m"], [*_COUNT, *_ROWS]),
@@ -93,17 +95,26 @@ RACES = {
             _peer("Dask DataFrame", "groups.dask", once=True),
         ],
     ),
-    **{
-        name: Race(
-            WORKLOADS["corpus-x10"],
-            [Contender("freqbeam", command), _peer("DuckDB", f"corpus.{name}")],
-        )
-        for name, command in {
-            "newest": ["dedup", "--keep", "max:time"],
-            "lines": ["dedup", "--unit", "lines"],
-            "overlap": ["filter", *_OVERLAP],
-        }.items()
-    },
+    "newest": Race(
+        WORKLOADS["corpus-x10"],
+        [Contender("freqbeam", ["dedup", "--keep", "max:time"]), _peer("DuckDB", "corpus.newest")],
+    ),
+    "lines": Race(
+        WORKLOADS["corpus-x10"],
+        [
+            Contender("freqbeam", ["dedup", "--unit", "lines"]),
+            _peer("DuckDB", "corpus.lines"),
+            _peer("Dolma", "bloom.lines", once=True),
+        ],
+    ),
+    "overlap": Race(
+        WORKLOADS["corpus-x10"],
+        [
+            Contender("freqbeam", ["filter", "--against", _TEST_SET, *_NGRAMS]),
+            _peer("DuckDB", "corpus.overlap", _TEST_SET),
+            _peer("Dolma", "bloom.overlap", _TEST_SET, once=True),
+        ],
+    ),
     "tail": Race(
         WORKLOADS["tail"],
         [
@@ -141,7 +152,9 @@ RACES = {
     ),
     "dedup-docs-gzip": Race(WORKLOADS["docs-gzip"], _DEDUP),
     "dedup-docs-parquet": Race(WORKLOADS["docs-parquet"], _DEDUP),
-    "dedup-docs-x10": Race(WORKLOADS["docs-x10"], _DEDUP),
+    "dedup-docs-x10": Race(
+        WORKLOADS["docs-x10"], [*_DEDUP, _peer("Dolma", "bloom.documents", once=True)]
+    ),
     "dedup-tail-text": Race(WORKLOADS["tail-text"], [*_DEDUP, *_STREAMING_DEDUP]),
     "words": _words(1, _peer("Beam word count", "words.beam_word_count", 1, once=True)),
     "trigrams": _words(3, _peer("Beam word count", "words.beam_word_count", 3, once=True)),

@@ -6,6 +6,7 @@ from benchmarks.contenders import RACES
 from benchmarks.measure import Measurement
 
 Runs = Mapping[str, Sequence[Measurement]]
+_BLOOM_TOLERANCE = 0.01  # of the records that should go
 
 
 def check_agreement(race: str, runs: Runs) -> None:
@@ -19,6 +20,13 @@ def check_agreement(race: str, runs: Runs) -> None:
                 agrees = found == exact[field]
             if not agrees:
                 raise SystemExit(f"on {race}, {name} has {field} {found}, not {exact[field]}")
+        kept = answer.get("kept_approximately")
+        if kept is not None and not _is_near(kept, exact):
+            raise SystemExit(f"on {race}, {name} kept {kept}, far from {exact['kept']}")
+
+
+def _is_near(kept: int, exact: Mapping[str, int]) -> bool:
+    return abs(kept - exact["kept"]) <= _BLOOM_TOLERANCE * (exact["records"] - exact["kept"])
 
 
 def markdown(race: str, runs: Runs) -> str:
@@ -26,7 +34,13 @@ def markdown(race: str, runs: Runs) -> str:
     heading = f"### {race}: {exact['records']:,} records"
     heading += f", {exact['distinct']:,} distinct" if "distinct" in exact else ""
     header = ["", "runs", "wall s", "CPU s", "peak MB", "moved MB", "time over DuckDB's"]
-    return f"{heading}\n\n{table(header, (_row(race, name, runs) for name in runs))}\n"
+    errors = [
+        f"\n{name} kept {kept:,} records, and the exact answer is {exact['kept']:,}.\n"
+        for name in runs
+        if (kept := runs[name][0].answer.get("kept_approximately")) is not None
+    ]
+    rows = (_row(race, name, runs) for name in runs)
+    return f"{heading}\n\n{table(header, rows)}\n{''.join(errors)}"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -48,12 +48,15 @@ def _documents(values: Values, length: int = 49) -> pa.Array:
 
 
 def _pages(values: Values) -> pa.Array:
-    """Four lines of 12 words. The last is boilerplate: one of a thousand."""
+    """Four lines of 12 words. The last is boilerplate: one of a thousand.
+
+    The words have no minus signs, which tools cut off in different ways.
+    """
     lines = [
         *(_documents(4 * values + line, 12) for line in range(3)),
         _documents(~(values % 1000), 12),
     ]
-    return pc.binary_join_element_wise(*lines, "\n")
+    return pc.replace_substring(pc.binary_join_element_wise(*lines, "\n"), "-", "0")
 
 
 @functools.cache

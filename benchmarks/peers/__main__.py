@@ -9,4 +9,5 @@ if __name__ == "__main__":
     name, folder, scratch, *arguments = sys.argv[1:]
     module, function = name.split(".")
     peer = getattr(importlib.import_module(f"benchmarks.peers.{module}"), function)
-    print(json.dumps(peer(Path(folder), Path(scratch), *map(int, arguments))))
+    more = (int(word) if word.isdigit() else Path(word) for word in arguments)
+    print(json.dumps(peer(Path(folder), Path(scratch), *more)))

@@ -26,18 +26,19 @@ def lines(folder: Path, scratch: Path) -> Answer:
     return _copy(query, scratch, records=folder)
 
 
-def overlap(folder: Path, scratch: Path) -> Answer:
-    from benchmarks.workloads import ROOT, WORKLOADS
-
-    runs = f"list_transform(range(1, len(w) - {_NGRAM - 2}), lambda i: w[i:i + {_NGRAM - 1}])"
+def overlap(folder: Path, scratch: Path, test: Path) -> Answer:
     words = r"regexp_extract_all(lower(text), '\w+') AS w"
+    starts = f"unnest(range(1, len(w) - {_NGRAM - 2})) AS i"
+    # Joined as text, which is four times as fast as slices of the list.
+    ngram = f"concat_ws(' ', {', '.join(f'w[i + {n}]' for n in range(_NGRAM))}) AS ngram"
     query = f"""
-        WITH known AS (SELECT unnest({runs}) AS ngram FROM (SELECT {words} FROM test)),
-        ngrams AS (SELECT id, unnest({runs}) AS ngram FROM (SELECT id, {words} FROM records)),
+        WITH known AS (SELECT {ngram} FROM (SELECT w, {starts} FROM (SELECT {words} FROM test))),
+        cut AS (SELECT id, w, {starts} FROM (SELECT id, {words} FROM records)),
+        ngrams AS (SELECT id, {ngram} FROM cut),
         overlapping AS (SELECT DISTINCT id FROM ngrams SEMI JOIN known USING (ngram))
         SELECT * FROM records ANTI JOIN overlapping USING (id)
     """
-    return _copy(query, scratch, records=folder, test=WORKLOADS["test-set"].materialise(ROOT))
+    return _copy(query, scratch, records=folder, test=test)
 
 
 def _copy(query: str, scratch: Path, **views: Path) -> Answer:

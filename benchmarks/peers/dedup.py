@@ -9,6 +9,7 @@ from benchmarks.peers.support import (
     Answer,
     duckdb_lines,
     files_in,
+    lines_in,
     measured_beam,
     open_duckdb,
     spark_session,
@@ -42,7 +43,7 @@ def awk(folder: Path, scratch: Path) -> Answer:
     key = ["-F", '"', "!seen[$6]++"] if file_format == "jsonl" else ["!seen[$0]++"]
     with (scratch / "kept").open("wb") as kept:
         subprocess.run(["awk", *key, *files], stdout=kept, check=True)
-    return {"kept": _lines_in(scratch / "kept")}
+    return {"kept": lines_in(scratch / "kept")}
 
 
 def beam_distinct(folder: Path, scratch: Path) -> Answer:
@@ -57,14 +58,14 @@ def beam_distinct(folder: Path, scratch: Path) -> Answer:
     with measured_beam() as (pipeline, shuffled):
         lines = pipeline | beam.Create(files) | beam.io.ReadAllFromText()
         _ = lines | distinct | beam.io.WriteToText(str(scratch / "kept"))
-    return {"kept": _lines_in(*scratch.glob("kept*")), "shuffle_bytes": sum(shuffled)}
+    return {"kept": lines_in(*scratch.glob("kept*")), "shuffle_bytes": sum(shuffled)}
 
 
 def spark(folder: Path, scratch: Path) -> Answer:
     with spark_session(scratch) as (session, shuffled):
         documents = session.read.schema("id long, text string").json(str(folder))
         documents.dropDuplicates(["text"]).write.json(str(scratch / "kept"))
-        return {"kept": _lines_in(*scratch.glob("kept/part-*")), "shuffle_bytes": shuffled()}
+        return {"kept": lines_in(*scratch.glob("kept/part-*")), "shuffle_bytes": shuffled()}
 
 
 def datatrove(folder: Path, scratch: Path) -> Answer:
@@ -94,15 +95,10 @@ def datatrove(folder: Path, scratch: Path) -> Answer:
         LocalPipelineExecutor(steps, tasks, min(tasks, CORES), logs).run()
     moved = (path for name in (signatures, duplicates) for path in Path(name).rglob("*.*"))
     return {
-        "kept": _lines_in(*Path(kept).iterdir()),
+        "kept": lines_in(*Path(kept).iterdir()),
         "shuffle_bytes": sum(path.stat().st_size for path in moved),
     }
 
 
 def _text_of(document: object) -> bytes:
     return document.text.encode()
-
-
-def _lines_in(*paths: Path) -> int:
-    counted = subprocess.check_output(["wc", "-l", *paths], text=True)
-    return int(counted.splitlines()[-1].split()[0])

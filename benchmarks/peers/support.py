@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import subprocess
 import urllib.request
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -16,6 +17,11 @@ def files_in(folder: Path) -> tuple[list[str], str]:
     """The paths, and their format."""
     paths = sorted(folder.iterdir())
     return list(map(str, paths)), paths[0].name.partition(".")[2]
+
+
+def lines_in(*paths: Path) -> int:
+    counted = subprocess.check_output(["wc", "-l", *paths], text=True)
+    return int(counted.splitlines()[-1].split()[0])
 
 
 def open_duckdb(scratch: Path, **settings: str) -> Any:

@@ -70,13 +70,15 @@ def selection_summary(
 ) -> dict[str, Any]:
     """What `dedup` and `filter` have to say."""
     job, selection, rules = selecting.job, selecting.sorter.selection, selecting.sorter.rules
-    removed = dict(vars(known.get(RecordsSorted)))
+    fates = known.get(RecordsSorted)
+    unlisted = {"kept", "spared"} if rules.unit else {"kept", "spared", "no_unit_left"}
+    removed = {fate: records for fate, records in vars(fates).items() if fate not in unlisted}
     summary = {
         "kind": "records",
         "command": "dedup" if selection.first_only else "filter",
         "key_columns": list(source.columns),
         **{option.name: getattr(selection, option.name) for option in options_of(selection)},
-        "kept": removed.pop("kept") + removed.pop("spared"),
+        "kept": fates.kept + fates.spared,
         "removed": removed,
     }
     if selecting.counts:
@@ -85,15 +87,13 @@ def selection_summary(
         summary |= {"passes": 1, "exchange": "broadcast"} | _reading(job, known, 0, source.survey)
     if rules.unit:
         summary["units"] = vars(known.get(UnitsSorted))
-    else:
-        del removed["no_unit_left"]
     if not rules.one_key_at_most:  # the histogram counts the keys, which are then many more
-        summary["records"] = summary["kept"] + sum(removed.values())
+        summary["records"] = sum(vars(fates).values())
     if reference:
         read = input_summary(reference.survey, known.get(ReadStatistics, 1))
         summary["against"] = read | {"key_columns": list(reference.columns)}
     summary["notes"] += selecting.notes(known)
-    if _lines_missed_json(source, reference) and not removed["in_reference"]:
+    if _lines_missed_json(source, reference) and not fates.in_reference:
         summary["notes"].append(
             "whole lines of text were compared with JSON records, and none matched; "
             "name the field to compare with `key` or `against_key`"
