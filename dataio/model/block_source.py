@@ -58,5 +58,8 @@ class BlockSource(Protocol):
     def check_unchanged(self, split: bytes) -> None:
         """Raises InputChangedError for a change that shows without a read."""
 
+    def stored_bytes(self, split: bytes) -> int:
+        """About how large a split is, or 0 if the source cannot tell."""
+
     def describe(self, split: bytes) -> str:
         """The split in a few words, for a message."""

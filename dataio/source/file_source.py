@@ -76,6 +76,9 @@ class FileSource:
     def check_unchanged(self, split: bytes) -> None:
         splits.check_unchanged(FileSplit.from_bytes(split))
 
+    def stored_bytes(self, split: bytes) -> int:
+        return FileSplit.from_bytes(split).size
+
     def describe(self, split: bytes) -> str:
         return FileSplit.from_bytes(split).describe()
 

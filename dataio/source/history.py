@@ -118,6 +118,11 @@ class History:
         if self.rest and split.startswith(_OF_RECORDS):
             self.rest.check_unchanged(split[1:])
 
+    def stored_bytes(self, split: bytes) -> int:
+        if self.rest and split.startswith(_OF_RECORDS):
+            return self.rest.stored_bytes(split[1:])
+        return 0
+
     def describe(self, split: bytes) -> str:
         if self.rest and split.startswith(_OF_RECORDS):
             return self.rest.describe(split[1:])

@@ -87,6 +87,9 @@ class UserBlocks:
     def check_unchanged(self, split: bytes) -> None:
         """Only a read can tell."""
 
+    def stored_bytes(self, split: bytes) -> int:
+        return 0
+
     def describe(self, split: bytes) -> str:
         return f"block {int(split)} ({self.blocks[int(split)]!r:.100})"
 

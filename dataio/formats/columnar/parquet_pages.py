@@ -51,7 +51,8 @@ def read_pages(file: Any, chunk: pq.ColumnChunkMetaData, size: int) -> Iterator[
 
 def _whole_pages(data: memoryview, *, is_last: bool) -> tuple[list[Page], int, int]:
     """The pages at the front of the data, where they end, and how much the next one lacks."""
-    cursor, pages, used = wire.Cursor(data), [], 0
+    cursor, used = wire.Cursor(data), 0
+    pages: list[Page] = []
     while len(data) - used > (0 if is_last else _LONGEST_HEADER):
         header = read_header(cursor)
         start = cursor.position

@@ -3,9 +3,10 @@
 import mmap
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
-from freqbeam.dataio.keys.gather import ABSENT, Spans, gather, gather_all
+from freqbeam.dataio.keys.gather import ABSENT, Spans, gather, gather_all, take
 
 
 def some_spans(rng):
@@ -45,3 +46,13 @@ def test_too_many_bytes_for_one_array():
     starts = np.zeros(2**11, np.int64)
     with pytest.raises(OverflowError):
         gather(np.zeros(2**20, np.uint8), starts, starts + 2**20)
+
+
+@pytest.mark.parametrize("extra", [[], [None]], ids=["no nulls", "a null"])
+@pytest.mark.parametrize("count", [0, 1, 300])
+def test_take_gives_what_arrow_gives_on_a_slice(extra, count):
+    rng = np.random.default_rng(count)
+    values = [rng.bytes(rng.choice([0, 3, 200])) for _ in range(100)] + extra
+    column = pa.array(values, pa.binary())[7:]
+    rows = rng.integers(len(column), size=count)
+    assert take(column, rows).equals(column.take(rows))

@@ -1,4 +1,5 @@
 import collections
+import gzip
 import threading
 
 import apache_beam as beam
@@ -8,9 +9,12 @@ from apache_beam.runners.pipeline_context import PipelineContext
 from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.utils.shared import Shared
 
+from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.pipelines import LocalRunner
 from freqbeam.pipelines.cli import main
-from freqbeam.transforms import ExactHistogram
+from freqbeam.pipelines.launch.local_queue import Queues, TakeTurns
+from freqbeam.transforms import ExactHistogram, Files
+from freqbeam.transforms.engine.passes.splits import _Plan
 
 SHUFFLES = {common_urns.primitives.FLATTEN.urn, common_urns.primitives.GROUP_BY_KEY.urn}
 
@@ -75,3 +79,21 @@ def test_in_every_pass_a_free_thread_takes_the_splits_that_wait():
         assert_that(histogram.statistics | beam.Map(lambda s: s.distinct), equal_to([BLOCKS + 1]))
     work = [sorted(by_thread.values()) for by_thread in reads.by_pass.values()]
     assert len(work) >= 2 and work == [[1, BLOCKS - 1]] * len(work)
+
+
+def test_the_largest_of_uneven_files_is_read_first(tmp_path):
+    """A gzip file cannot be cut, so a thread that began it last would be left alone with it."""
+    sizes = [1000, 2000, 9000, 3000]
+    for number, size in enumerate(sizes):
+        lines = b"".join(b"%d\n" % n**3 for n in range(size))
+        (tmp_path / f"{number}.txt.gz").write_bytes(gzip.compress(lines))
+    source = FileSource.open(Files(tmp_path, block_size=1000))
+    planned = [out.value[1] for out in _Plan([source]).process(b"") if out.tag == "splits"]
+
+    queues = (handle := Shared()).acquire(Queues)
+    step = TakeTurns(handle)
+    step.start_bundle()
+    for split in planned:
+        step.process(split)
+    assert [sizes[out.value.number] for out in step.finish_bundle()] == [9000, 3000, 2000, 1000]
+    assert all(waiting.empty() for waiting in queues.values())

@@ -57,6 +57,7 @@ class Split:
       of: how many there are.
       source: which of the job's sources it is from.
       description: for that source.
+      stored_bytes: as that source gives them.
       blocks: what it was cut into by the first read.
       replies: those that were routed to its blocks.
       drafts: of its blocks, by position.
@@ -67,6 +68,7 @@ class Split:
     of: int
     source: int
     description: bytes
+    stored_bytes: int = 0
     blocks: Sequence[BlockSummary] = ()
     replies: RoutedReplies = dataclasses.field(default_factory=RoutedReplies)
     drafts: Mapping[int, Draft] = dataclasses.field(default_factory=dict)
@@ -123,7 +125,8 @@ class _Plan(Step):
         statistics = WorkerStatistics().add(fresh_run())
         statistics.add(Receipt.of_numbers(*range(len(found))), Account.SPLITS_PLANNED)
         for number, (source, description) in enumerate(found):
-            split = Split(number, len(found), source, description)
+            stored_bytes = self._sources[source].stored_bytes(description)
+            split = Split(number, len(found), source, description, stored_bytes)
             statistics.add(Bookkeeping(split.size))
             yield beam.TaggedOutput("splits", (number, split))
         yield statistics.tagged()
