@@ -18,11 +18,10 @@ from freqbeam.algorithms.kernels.memory import (
     copy_bytes,
     copy_chunk,
 )
-from freqbeam.algorithms.kernels.words import choose, i64, load_word, u64
+from freqbeam.algorithms.kernels.words import choose, i64, load_varint, load_word, u64
 
 _LITERAL, _NEAR_COPY, _COPY, _FAR_COPY = range(4)  # the low two bits of an element's first byte
 _LONGEST_SHORT_LITERAL = 60
-_LONGEST_SIZE = 5
 MOST_EXPANSION = 22  # three bytes can stand for 64
 _UNUSUAL = 1 << 20
 
@@ -44,12 +43,10 @@ _LENGTH, _MASK, _DISTANCE = np.array([*map(_meaning, range(256))], np.int32).T.c
 def decompress(stored: Any, decoded: Any) -> Any:
     """Returns whether the stream is sound and fills `decoded`. Both end with SLACK more bytes."""
     end, size = len(stored) - SLACK, len(decoded) - SLACK
-    at = stated = done = 0
-    while at == 0 or (at < _LONGEST_SIZE and stored[at - 1] >= 0x80):
-        stated |= (i64(stored[at]) & 0x7F) << 7 * at
-        at += 1
-    if stated != size or stored[at - 1] >= 0x80:
+    stated, at = load_varint(stored, 0)
+    if stated != size:
         return False
+    done = 0
     while at < end and done < size:
         word = i64(load_word(stored, at))
         tag = u64(word & 0xFF)

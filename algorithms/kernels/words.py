@@ -93,6 +93,18 @@ def load_word(data: Any, at: Any) -> Any:
 
 
 @helper
+def load_varint(data: Any, at: Any) -> Any:
+    """A base-128 number of up to five bytes, or -1 for a longer one, and the position after it."""
+    value = 0
+    for shift in range(0, 35, 7):
+        value |= (i64(data[at]) & 0x7F) << shift
+        at += 1
+        if data[at - 1] < 0x80:
+            return value, at
+    return -1, at
+
+
+@helper
 def store_word(data: Any, at: Any, word: Any) -> None:
     """The reverse of `load_word`."""
     _store(checked_address(data, at, 8), word)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from freqbeam.algorithms.kernels.compilation import kernel
 from freqbeam.algorithms.kernels.memory import CHUNK, address, copy_bytes, with_slack
 from freqbeam.algorithms.kernels.words import u64
-from freqbeam.dataio.keys.spelling import value_bytes, value_offsets
+from freqbeam.dataio.keys.spelling import to_key_buffer
 
 ABSENT = -1  # the end of a span that stands for null
 
@@ -34,9 +34,8 @@ def take(column: pa.Array, rows: NDArray[np.int64]) -> pa.Array:
     """`column.take(rows)`, which for a binary array with no nulls takes Arrow twice as long."""
     if column.type != pa.binary() or column.null_count:
         return column.take(rows)
-    offsets = value_offsets(column).astype(np.int64)
-    offsets -= offsets[0]
-    return gather(value_bytes(column), offsets[rows], offsets[rows + 1])
+    data, offsets, _ = to_key_buffer([column])
+    return gather(data, offsets[rows], offsets[rows + 1])
 
 
 def gather_all(parts: Sequence[Spans]) -> pa.Array:

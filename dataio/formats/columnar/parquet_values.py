@@ -15,7 +15,7 @@ from freqbeam.algorithms.errors import FormatError
 from freqbeam.algorithms.kernels.bits import lowest
 from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.algorithms.kernels.memory import SLACK, copy, with_slack
-from freqbeam.algorithms.kernels.words import i64, load_word, u64
+from freqbeam.algorithms.kernels.words import i64, load_varint, load_word, u64
 from freqbeam.dataio.formats.columnar.parquet_headers import (
     DATA_PAGE_V2,
     DICTIONARY_PAGE,
@@ -176,16 +176,13 @@ def _unpack_runs(data: Any, end: int, width: int, values: Any) -> bool:
     """Decodes Parquet's hybrid runs, which repeat one value or pack groups of eight."""
     at = done = 0
     while done < len(values):
-        header = 0
-        for shift in range(0, 35, 7):
-            header |= (i64(data[at]) & 0x7F) << shift
-            at += 1
-            if data[at - 1] < 0x80:
-                break
+        header, at = load_varint(data, at)
+        if header < 0:
+            return False
         is_packed, length = header & 1, header >> 1
         run = values[done : done + (8 * length if is_packed else length)]
         size = length * width if is_packed else (width + 7) // 8
-        if not length or at + size > end or data[at - 1] >= 0x80:
+        if not length or at + size > end:
             return False
         if is_packed:
             for index in range(len(run)):
