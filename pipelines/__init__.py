@@ -6,7 +6,7 @@ from freqbeam.algorithms.lazy import exports
 
 if TYPE_CHECKING:
     from freqbeam.dataio.results.tables import open_table
-    from freqbeam.pipelines.jobs.sketch_files import load_sketch, save_sketch
+    from freqbeam.pipelines.graphs.sketch_files import load_sketch, save_sketch
     from freqbeam.pipelines.launch.local import LocalRunner
     from freqbeam.pipelines.launch.on_dask.runner import DaskClusterRunner
 
@@ -14,7 +14,7 @@ __all__ = ["DaskClusterRunner", "LocalRunner", "load_sketch", "open_table", "sav
 
 __getattr__ = exports(
     {
-        "freqbeam.pipelines.jobs.sketch_files": ["load_sketch", "save_sketch"],
+        "freqbeam.pipelines.graphs.sketch_files": ["load_sketch", "save_sketch"],
         "freqbeam.pipelines.launch.local": ["LocalRunner"],
         "freqbeam.pipelines.launch.on_dask.runner": ["DaskClusterRunner"],
         "freqbeam.dataio.results.tables": ["open_table"],

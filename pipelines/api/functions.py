@@ -311,7 +311,7 @@ def open_result(path: PathName) -> Result:
       >>> freqbeam.open_result("counts").lookup(["/a", "/b"]).tolist()
       [2, 1]
     """
-    from freqbeam.pipelines.jobs.sketch_files import is_sketch
+    from freqbeam.pipelines.graphs.sketch_files import is_sketch
 
     path = as_path(path)
     if is_sketch(path):

@@ -1,1 +1,1 @@
-"""Whole jobs: each builds a pipeline, runs it and gives back its result."""
+"""The jobs. Each takes typed options and a listener, and returns its outcome."""

@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from freqbeam.pipelines.jobs.sketch_files import is_sketch
+    from freqbeam.pipelines.graphs.sketch_files import is_sketch
 
     if args.a == args.b == STDIN:
         raise OptionError("only one side can be standard input")
@@ -62,14 +62,14 @@ def _exactly(args: argparse.Namespace, stored: dict[str, str]) -> dict[str, Any]
     if unused := sorted(sketch_flags.given_settings(args).keys() - {"seed"}):
         raise OptionError(f"--exact makes no sketch, so --{unused[0]} does not apply")
     with runner_for(args) as runner, _inputs(args, "ab", runner) as (a, b):
-        from freqbeam.pipelines.jobs.exact_compare import compare_exactly
+        from freqbeam.pipelines.graphs.exact_compare import compare_exactly
 
         return compare_exactly(a, b, runner, seed=args.seed, top=args.top or 0).as_dict()
 
 
 def _of_sketches(args: argparse.Namespace) -> dict[str, Any]:
-    from freqbeam.pipelines.jobs.comparison import sketched_result
-    from freqbeam.pipelines.jobs.sketch_files import Sketches, load_sketch, naming_both
+    from freqbeam.pipelines.graphs.comparison import sketched_result
+    from freqbeam.pipelines.graphs.sketch_files import Sketches, load_sketch, naming_both
 
     with terminal.progress(), naming_both(args.a, args.b):
         a, b = load_sketch(args.a), load_sketch(args.b)
@@ -80,9 +80,9 @@ def _of_sketches(args: argparse.Namespace) -> dict[str, Any]:
 
 def _after_sketching(args: argparse.Namespace, stored: dict[str, str]) -> dict[str, Any]:
     with runner_for(args) as runner:
-        from freqbeam.pipelines.jobs.comparison import sketched_result, standing_for_counts
-        from freqbeam.pipelines.jobs.sketch import sketch_inputs
-        from freqbeam.pipelines.jobs.sketch_files import Sketches, load_sketch
+        from freqbeam.pipelines.graphs.comparison import sketched_result, standing_for_counts
+        from freqbeam.pipelines.graphs.sketch import sketch_inputs
+        from freqbeam.pipelines.graphs.sketch_files import Sketches, load_sketch
 
         sides, wanted = {}, _wanted(args)
         for side, path in stored.items():

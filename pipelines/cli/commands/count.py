@@ -13,7 +13,7 @@ from freqbeam.pipelines.cli.arguments.beam_flags import add_runner_arguments, ru
 from freqbeam.pipelines.cli.arguments.destination import STDOUT, deliver, is_stored
 from freqbeam.pipelines.cli.arguments.flags import add_options, given_options
 from freqbeam.pipelines.cli.arguments.inputs import add_input_arguments, input_files
-from freqbeam.pipelines.jobs.outputs import CountOutput
+from freqbeam.pipelines.graphs.outputs import CountOutput
 
 _ALL_COLUMNS = "*"
 
@@ -51,8 +51,8 @@ def run(args: argparse.Namespace) -> None:
         input_files(args, args.inputs, local=runner.is_local, **key) as files,
     ):
         from freqbeam.dataio.source.opening import open_files
-        from freqbeam.pipelines.jobs.count import count
-        from freqbeam.pipelines.jobs.groups import count_groups
+        from freqbeam.pipelines.graphs.count import count
+        from freqbeam.pipelines.graphs.groups import count_groups
 
         purpose = Purpose.EACH_COLUMN if args.each else Purpose.KEYS
         source = open_files(_with_every_column(files) if is_all else files, purpose, output.by)

@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from freqbeam.pipelines.jobs.sketch_files import is_sketch, load_sketch
+    from freqbeam.pipelines.graphs.sketch_files import is_sketch, load_sketch
 
     if is_sketch(args.path) or os.path.isfile(args.path):
         show_sketch(load_sketch(args.path), as_json=args.json)

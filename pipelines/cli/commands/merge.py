@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     with terminal.progress():
-        from freqbeam.pipelines.jobs.sketch_files import check_output, merge_files, publish_sketch
+        from freqbeam.pipelines.graphs.sketch_files import check_output, merge_files, publish_sketch
 
         check_output(args.output, overwrite=args.overwrite)
         merged = merge_files(args.sketches)

@@ -18,7 +18,7 @@ from freqbeam.pipelines.cli.display.describe_day import describe_day
 from freqbeam.pipelines.cli.display.flag_names import in_flags
 
 if TYPE_CHECKING:
-    from freqbeam.pipelines.jobs.nightly.config import NightlyConfig
+    from freqbeam.pipelines.nightly.config import NightlyConfig
 
 FAILED, ALERT = 1, 3
 
@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from freqbeam.pipelines.jobs.nightly.config import NightlyConfig
+    from freqbeam.pipelines.nightly.config import NightlyConfig
 
     config = NightlyConfig.load(args.config)
     first = args.date or config.yesterday(datetime.datetime.now(datetime.UTC))
@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
         raise OptionError(f"--until {last} is before the first day, {first}")
     args.beam_flags = [*_beam_flags(config, args), *args.beam_flags]
     with runner_for(args) as runner:
-        from freqbeam.pipelines.jobs.nightly.run import run_days
+        from freqbeam.pipelines.nightly.run import run_days
 
         outcomes = run_days(config, first, last, runner, overwrite=args.overwrite)
     days = [*outcomes["earlier"], *outcomes["days"]]

@@ -13,7 +13,7 @@ from freqbeam.pipelines.cli.arguments.beam_flags import add_runner_arguments, ru
 from freqbeam.pipelines.cli.arguments.destination import deliver, is_stored
 from freqbeam.pipelines.cli.arguments.flags import add_options, given_options
 from freqbeam.pipelines.cli.arguments.inputs import add_input_arguments, input_files
-from freqbeam.pipelines.jobs.outputs import RecordOutput
+from freqbeam.pipelines.graphs.outputs import RecordOutput
 
 
 def add_record_arguments(parser: argparse.ArgumentParser, without: Collection[str] = ()) -> None:
@@ -50,7 +50,7 @@ def run_selection(args: argparse.Namespace, *, first_only: bool) -> None:
     method = Method(**given_options(args, Method))
     with runner_for(args) as runner, ExitStack() as stack:
         from freqbeam.dataio.source.opening import open_records
-        from freqbeam.pipelines.jobs.dedup import select_records
+        from freqbeam.pipelines.graphs.dedup import select_records
 
         files = stack.enter_context(input_files(args, args.inputs, local=runner.is_local))
         against = None

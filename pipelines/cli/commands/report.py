@@ -45,8 +45,8 @@ def _result_sections(folder: str) -> Iterator[Markup]:
 
 
 def _nightly_sections(folder: str) -> Iterator[Markup]:
-    from freqbeam.pipelines.jobs.nightly.days import Day, result_folders
-    from freqbeam.pipelines.jobs.nightly.trend import Trend
+    from freqbeam.pipelines.nightly.days import Day, result_folders
+    from freqbeam.pipelines.nightly.trend import Trend
 
     days: dict[datetime.date, Day] = {}
     for day in filter(None, map(Day.open, result_folders(folder))):

@@ -20,8 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     with runner_for(args) as runner:
-        from freqbeam.pipelines.jobs.sketch import write_sketch
-        from freqbeam.pipelines.jobs.sketch_files import load_sketch
+        from freqbeam.pipelines.graphs.sketch import write_sketch
+        from freqbeam.pipelines.graphs.sketch_files import load_sketch
 
         settings = sketch_flags.settings_from(args)
         if args.like:

@@ -22,7 +22,7 @@ _ESTIMATES = {
 
 def show_sketch(sketch: "AnySketch", *, as_json: bool, **notes: Any) -> None:
     from freqbeam.algorithms.encoding.envelope import FORMAT_VERSION
-    from freqbeam.pipelines.jobs.sketch_files import sketch_figures
+    from freqbeam.pipelines.graphs.sketch_files import sketch_figures
 
     settings = sketch.settings
     summary = {"kind": settings.kind.lower(), "format_version": FORMAT_VERSION}

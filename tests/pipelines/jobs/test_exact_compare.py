@@ -10,8 +10,8 @@ import pytest
 from harness import error_of, result_of, write_lines
 
 from freqbeam.algorithms.exact.layout import Method
-from freqbeam.pipelines.jobs import exact_compare
-from freqbeam.pipelines.jobs.exact_compare import compare_exactly
+from freqbeam.pipelines.graphs import exact_compare
+from freqbeam.pipelines.graphs.exact_compare import compare_exactly
 from freqbeam.pipelines.launch.runner import Runner
 from freqbeam.transforms import Files
 from freqbeam.transforms.engine.outputs.changes import LargestChanges

@@ -9,7 +9,7 @@ import pytest
 from harness import error_of, freqbeam, line_counts, read_counts, result_of, write_lines
 from workloads import keys_of
 
-from freqbeam.pipelines.jobs.nightly.config import NightlyConfig
+from freqbeam.pipelines.nightly.config import NightlyConfig
 from freqbeam.transforms.engine.passes import partition_steps
 
 CONFIG = 'input = "logs/{date:%Y/%m/%d}/*.txt"\noutput = "counts/{date}"\n'

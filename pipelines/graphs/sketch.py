@@ -16,7 +16,7 @@ from freqbeam.dataio.model.read_statistics import ReadStatistics
 from freqbeam.dataio.results.publish import Publication
 from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.dataio.source.opening import open_compared, open_files
-from freqbeam.pipelines.jobs.sketch_files import (
+from freqbeam.pipelines.graphs.sketch_files import (
     SUFFIX,
     Sketches,
     check_output,

@@ -17,8 +17,8 @@ from freqbeam.dataio import storage
 from freqbeam.dataio.model import progress
 from freqbeam.dataio.model.files import Files
 from freqbeam.dataio.source.opening import open_compared
-from freqbeam.pipelines.jobs.comparison import standing_for_counts
-from freqbeam.pipelines.jobs.summary import bytes_moved, shown_key
+from freqbeam.pipelines.graphs.comparison import standing_for_counts
+from freqbeam.pipelines.graphs.summary import bytes_moved, shown_key
 from freqbeam.pipelines.launch.runner import Runner
 from freqbeam.transforms.engine.audit.worker_statistics import (
     SumStatistics,

@@ -9,10 +9,10 @@ from typing import Any
 from freqbeam.dataio import storage
 from freqbeam.dataio.model.files import Files
 from freqbeam.dataio.results.manifest import SUMMARY
-from freqbeam.pipelines.jobs.exact_compare import compare_exactly
-from freqbeam.pipelines.jobs.nightly.days import Day
-from freqbeam.pipelines.jobs.nightly.trend import CHANGES, WINDOW_KEYS, Trend
+from freqbeam.pipelines.graphs.exact_compare import compare_exactly
 from freqbeam.pipelines.launch.runner import Runner
+from freqbeam.pipelines.nightly.days import Day
+from freqbeam.pipelines.nightly.trend import CHANGES, WINDOW_KEYS, Trend
 
 
 def moved_keys(trend: Trend, top: int, runner: Runner) -> list[dict[str, Any]]:

@@ -24,14 +24,14 @@ from freqbeam.dataio.results.publish import Publication
 from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.dataio.source.history import History, stored_types
 from freqbeam.dataio.storage import directories
-from freqbeam.pipelines.jobs.outputs import RecordOutput
-from freqbeam.pipelines.jobs.publishing import (
+from freqbeam.pipelines.graphs.outputs import RecordOutput
+from freqbeam.pipelines.graphs.publishing import (
     SettingMalformedAside,
     of_this_run,
     run_and_publish,
     staging,
 )
-from freqbeam.pipelines.jobs.summary import selection_summary
+from freqbeam.pipelines.graphs.summary import selection_summary
 from freqbeam.pipelines.launch.runner import Runner
 from freqbeam.transforms.engine.audit.worker_statistics import (
     IdsKept,

@@ -15,7 +15,7 @@ from freqbeam.dataio import storage
 from freqbeam.dataio.model import progress
 from freqbeam.dataio.results.manifest import SUMMARY, read_summary
 from freqbeam.dataio.storage.failures import one_line
-from freqbeam.pipelines.jobs.sketch_files import load_sketch
+from freqbeam.pipelines.graphs.sketch_files import load_sketch
 
 _REMEMBERED = "_trend.json"  # the underscore keeps a job that reads the folder from counting it
 _STAMP = {"format": "freqbeam-trend", "format_version": 1}

@@ -17,14 +17,14 @@ from freqbeam.dataio.results.manifest import SUMMARY
 from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.dataio.source.opening import open_files, open_records
 from freqbeam.dataio.source.roll_up import without_output
-from freqbeam.pipelines.jobs.count import count
-from freqbeam.pipelines.jobs.dedup import select_records
-from freqbeam.pipelines.jobs.groups import count_groups
-from freqbeam.pipelines.jobs.nightly.config import DedupConfig, NightlyConfig, digest
-from freqbeam.pipelines.jobs.nightly.days import nightly_summary, result_folders
-from freqbeam.pipelines.jobs.outputs import CountOutput, RecordOutput
-from freqbeam.pipelines.jobs.sketch import SketchBesideCount
+from freqbeam.pipelines.graphs.count import count
+from freqbeam.pipelines.graphs.dedup import select_records
+from freqbeam.pipelines.graphs.groups import count_groups
+from freqbeam.pipelines.graphs.outputs import CountOutput, RecordOutput
+from freqbeam.pipelines.graphs.sketch import SketchBesideCount
 from freqbeam.pipelines.launch.runner import Runner
+from freqbeam.pipelines.nightly.config import DedupConfig, NightlyConfig, digest
+from freqbeam.pipelines.nightly.days import nightly_summary, result_folders
 
 Summary = dict[str, Any]
 _GROUPS = "_groups"  # the underscore keeps a job that reads the day's folder out of it

@@ -21,8 +21,8 @@ from freqbeam.algorithms.sketches import DEFAULT_CONFIDENCE, DEFAULT_EPSILON, DE
 from freqbeam.algorithms.sketches.settings import Settings
 from freqbeam.dataio import storage
 from freqbeam.dataio.model.files import Files
-from freqbeam.pipelines.jobs.nightly.trend import EMPTY
-from freqbeam.pipelines.jobs.outputs import CountOutput, RecordOutput
+from freqbeam.pipelines.graphs.outputs import CountOutput, RecordOutput
+from freqbeam.pipelines.nightly.trend import EMPTY
 
 _DATE = re.compile(r"\{date(?::([^{}]+))?\}")
 _REQUIRED = object()

@@ -9,14 +9,14 @@ import apache_beam as beam
 from freqbeam.algorithms.exact.layout import Method
 from freqbeam.dataio.results.publish import Publication
 from freqbeam.dataio.source.file_source import FileSource
-from freqbeam.pipelines.jobs.outputs import CountOutput
-from freqbeam.pipelines.jobs.publishing import (
+from freqbeam.pipelines.graphs.outputs import CountOutput
+from freqbeam.pipelines.graphs.publishing import (
     RowFiles,
     SettingMalformedAside,
     of_this_run,
     run_and_publish,
 )
-from freqbeam.pipelines.jobs.summary import histogram_summary, shown_key
+from freqbeam.pipelines.graphs.summary import histogram_summary, shown_key
 from freqbeam.pipelines.launch.runner import Runner
 from freqbeam.transforms.engine.audit.worker_statistics import (
     GroupsMade,

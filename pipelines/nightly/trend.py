@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
-from freqbeam.pipelines.jobs.nightly.days import Day
+from freqbeam.pipelines.nightly.days import Day
 
 # The names under which a day remembers what its summary and sketch cannot give.
 THRESHOLDS, CHANGES, WINDOW_KEYS = "thresholds", "changes", "window_keys"

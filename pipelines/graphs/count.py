@@ -15,15 +15,15 @@ from freqbeam.algorithms.table.statistics import Statistics
 from freqbeam.dataio.results.manifest import SUMMARY, encode_summary
 from freqbeam.dataio.results.publish import Publication, Staged
 from freqbeam.dataio.source.file_source import FileSource
-from freqbeam.pipelines.jobs.outputs import CountOutput
-from freqbeam.pipelines.jobs.publishing import (
+from freqbeam.pipelines.graphs.outputs import CountOutput
+from freqbeam.pipelines.graphs.publishing import (
     RowFiles,
     SettingMalformedAside,
     of_this_run,
     run_and_publish,
 )
-from freqbeam.pipelines.jobs.sketch import SketchBesideCount
-from freqbeam.pipelines.jobs.summary import histogram_summary, job_summary
+from freqbeam.pipelines.graphs.sketch import SketchBesideCount
+from freqbeam.pipelines.graphs.summary import histogram_summary, job_summary
 from freqbeam.pipelines.launch.runner import Runner
 from freqbeam.transforms.engine.audit.worker_statistics import (
     RowsMade,

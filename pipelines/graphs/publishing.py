@@ -19,7 +19,7 @@ from freqbeam.dataio.results.publish import Publication, Staged
 from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.dataio.source.survey import Survey
 from freqbeam.dataio.storage import directories
-from freqbeam.pipelines.jobs.outputs import CountOutput
+from freqbeam.pipelines.graphs.outputs import CountOutput
 from freqbeam.pipelines.launch.runner import Runner
 from freqbeam.transforms.engine.audit.worker_statistics import Run, StagedFiles, WorkerStatistics
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBatch, AnnotatedBlock, Consumer

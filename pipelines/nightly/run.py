@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 from freqbeam.algorithms.errors import FreqbeamError, InputError
 from freqbeam.dataio.discovery.listing import list_files
 from freqbeam.dataio.source.file_source import FileSource
-from freqbeam.pipelines.jobs.nightly.config import NightlyConfig
-from freqbeam.pipelines.jobs.nightly.days import Day
-from freqbeam.pipelines.jobs.nightly.key_figures import moved_keys, window_keys
-from freqbeam.pipelines.jobs.nightly.results import DayResults, counted_input
-from freqbeam.pipelines.jobs.nightly.trend import THRESHOLDS, Trend
 from freqbeam.pipelines.launch.runner import Runner
+from freqbeam.pipelines.nightly.config import NightlyConfig
+from freqbeam.pipelines.nightly.days import Day
+from freqbeam.pipelines.nightly.key_figures import moved_keys, window_keys
+from freqbeam.pipelines.nightly.results import DayResults, counted_input
+from freqbeam.pipelines.nightly.trend import THRESHOLDS, Trend
 
 Outcome = dict[str, Any]
 Figure = TypeVar("Figure")

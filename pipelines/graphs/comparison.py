@@ -7,7 +7,7 @@ from freqbeam.algorithms.sketches.estimate import Estimate
 from freqbeam.algorithms.sketches.f2 import F2Sketch
 from freqbeam.algorithms.sketches.sets import SetSketch
 from freqbeam.dataio.model.files import Files
-from freqbeam.pipelines.jobs.sketch_files import Sketches, sketch_figures
+from freqbeam.pipelines.graphs.sketch_files import Sketches, sketch_figures
 
 
 def standing_for_counts(files: Files) -> Files:
