@@ -1,5 +1,6 @@
 """Files that released versions wrote must open in every later one. Never regenerate them."""
 
+import hashlib
 import json
 import shutil
 from collections import Counter
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import pytest
 from harness import freqbeam, read_counts, result_of, write_lines
+from record_support import files_of, lines_of, rows_of
 
 from freqbeam.algorithms import F2Sketch, SetSketch
 from freqbeam.pipelines import load_sketch, open_table
@@ -111,3 +113,142 @@ def test_stored_ids_serve_as_a_reference(tmp_path):
     kept = freqbeam("dedup", today, "--key", "user", *against, "--output", "-", "--json")
     assert kept.out == "user,url\nu7,/b\n"
     assert json.loads(kept.err)["seed"] == 7, "it was taken from the ids"
+
+
+# The input of the results below, unless a test says otherwise.
+VISITS = [
+    {"user": f"u{n % 7}", "country": None if n % 10 == 9 else "abc"[n % 3]} for n in range(20)
+]
+USERS = Counter(visit["user"] for visit in VISITS)
+
+
+@pytest.fixture
+def visits(tmp_path):
+    return write_lines(tmp_path / "visits.jsonl", map(json.dumps, VISITS))
+
+
+def result_folders():
+    folders = (path.parent for path in FIXTURES.rglob("summary.json"))
+    names = (folder.relative_to(FIXTURES).as_posix() for folder in folders)
+    return sorted(name for name in names if ".freqbeam-staging" not in name)
+
+
+@pytest.mark.parametrize("name", result_folders())
+def test_every_stored_result_is_whole_and_has_a_page(tmp_path, name):
+    stored = json.loads((FIXTURES / name / "summary.json").read_text())
+    assert result_of("info", FIXTURES / name).items() >= stored.items()
+    assert freqbeam("report", FIXTURES / name, "--output", tmp_path / "page.html").status == 0
+
+
+@pytest.mark.parametrize("name", ["no-rows", "written-table", "profile/user"])
+def test_stored_tables_give_their_counts(name):
+    assert open_table(FIXTURES / "v1" / name).counts(USERS).tolist() == list(USERS.values())
+
+
+def test_a_table_that_a_pipeline_wrote_keeps_its_key_rules():
+    assert open_table(FIXTURES / "v1/written-table").count("U0") == USERS["u0"]
+
+
+def test_stored_keys_of_two_columns_keep_their_nulls():
+    pairs = Counter((visit["user"], visit["country"]) for visit in VISITS)
+    folder = FIXTURES / "v1/one-pass-pairs"
+    assert open_table(folder).counts(list(pairs)).tolist() == list(pairs.values())
+    again = result_of("count", folder, "--weight", "count", "--top", 100)
+    assert {tuple(top["key"]): top["count"] for top in again["top_keys"]} == pairs
+
+
+def test_a_stored_profile_has_each_column():
+    for column in ("user", "country"):
+        expected = Counter(visit[column] for visit in VISITS)
+        assert read_counts(FIXTURES / "v1/profile" / column) == expected
+
+
+def test_stored_groups_can_be_read_as_input():
+    found = result_of("count", FIXTURES / "v1/groups", "--key", "country", "--weight", "distinct")
+    pairs = {(visit["country"], visit["user"]) for visit in VISITS}
+    expected = Counter(country for country, _ in pairs)
+    assert {top["key"]: top["count"] for top in found["top_keys"]} == expected
+
+
+def test_stored_filtered_and_malformed_records_stay_apart():
+    frequent = [visit | {"visits": 3} for visit in VISITS if USERS[visit["user"]] == 3]
+    assert rows_of(FIXTURES / "v1/filter") == frequent
+    found = result_of("count", FIXTURES / "v1/malformed", "--weight", "count")
+    assert found["top_keys"] == [{"key": "a", "count": 1}]
+
+
+def test_a_stored_sketch_of_a_column_fits_one_made_today(tmp_path, visits):
+    today, stored = tmp_path / "today.fqs", FIXTURES / "v1/sketches/key-column.fqs"
+    result_of("sketch", visits, "--key", "user", "--epsilon", 0.1, "--output", today)
+    assert load_sketch(stored).l2_distance(load_sketch(today)).estimate == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [
+        ("whole-record-ids", ()),
+        ("typed-ids", ()),  # of integers, floats, booleans, dates, times, decimals, bytes and null
+        ("unit-ids", ("--key", "text", "--unit", "lines", "--lower")),
+    ],
+)
+def test_stored_ids_still_match_the_records_that_they_came_from(tmp_path, name, flags):
+    history = shutil.copytree(FIXTURES / "v1" / name, tmp_path / "history")
+    (records,) = files_of(history)
+    moved = records.rename(tmp_path / f"input{records.suffix}")
+    found = result_of("dedup", moved, *flags, "--against", history, "--output", tmp_path / "out")
+    assert found["kept"] == 0 < found["records"]
+
+
+@pytest.mark.parametrize(
+    ("name", "flag", "published"),
+    [("killed-before-commit", "--key", "old"), ("killed-after-commit", "--each", "new")],
+)
+def test_what_a_killed_run_left_is_usable_and_is_cleared(tmp_path, name, flag, published):
+    """Each run was replacing the key "old" by "new", file by file."""
+    folder = shutil.copytree(FIXTURES / "v1" / name, tmp_path / "out")
+    summary = result_of("info", folder)
+    (top,) = (summary["columns"]["k"] if flag == "--each" else summary)["top_keys"]
+    assert top["key"] == published
+
+    source = write_lines(tmp_path / "in.csv", ["k", "newest"])
+    summary = result_of("count", source, flag, "k", "--output", folder, "--overwrite")
+    listed = {name for names in summary["files"].values() for name in names}
+    left = {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}
+    assert left == {"summary.json", *listed}
+
+
+@pytest.fixture
+def nightly_job(tmp_path):
+    """Two stored days, with groups, first-seen records and an alert, as if they were run here."""
+    job = shutil.copytree(FIXTURES / "v1/nightly-job", tmp_path / "job")
+    for path in job.rglob("summary.json"):
+        summary = json.loads(path.read_text())
+        log = job / f"logs/{summary['nightly']['date']}.csv"
+        listing = [[str(log), log.stat().st_size, log.stat().st_mtime_ns, False]]
+        summary["input"]["fingerprint"] = hashlib.sha256(json.dumps(listing).encode()).hexdigest()
+        path.write_text(json.dumps(summary))
+    return job
+
+
+def test_a_stored_nightly_job_goes_on(nightly_job):
+    for records in nightly_job.glob("fresh/*/records-*"):
+        records.unlink()
+    write_lines(
+        nightly_job / "logs/2026-03-03.csv", ["user,country", "ADA,fr", "di,de", "ed,fr", "ed,de"]
+    )
+    dates = "--date", "2026-03-01", "--until", "2026-03-03"
+    outcome = freqbeam("nightly", "--config", nightly_job / "job.toml", *dates, "--json")
+    first, second, third = json.loads(outcome.out)["days"]
+    for day in (first, second):
+        assert [part["status"] for part in (day, day["by"], day["dedup"])] == ["skipped"] * 3
+    assert (outcome.status, second["alerts"]) == (3, ["records"])
+    assert second["changes"][0] == {"key": "cy", "before": 0, "after": 3}
+    assert (third["rolling"]["distinct"], third["new_keys"]) == (5, 1)
+    assert lines_of(nightly_job / "fresh/2026-03-03") == ["user,country", "ed,fr"]
+
+
+def test_a_stored_nightly_job_keeps_its_alert_on_the_page(tmp_path):
+    page = tmp_path / "page.html"
+    assert freqbeam("report", FIXTURES / "v1/nightly-job/counts", "--output", page).status == 0
+    assert "2026-03-02: past the threshold for records" in page.read_text()
+    assert "the keys that moved most" in page.read_text()
