@@ -1,6 +1,7 @@
 """From a column of canonical values to the keys that some rules make of them."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ class Extracted(NamedTuple):
     Attributes:
       keys: canonical bytes, as a binary array or a dictionary array of them.
       rows: per key, the position of its record in the column.
-      unmatched: the positions of the records that have no match, all in the first piece.
+      unmatched: the positions of the records that have no match, all given with the first keys.
     """
 
     keys: pa.Array
@@ -34,29 +35,36 @@ class Extracted(NamedTuple):
 
 
 def extract_keys(column: pa.Array, rules: KeyRules) -> Iterator[Extracted]:
-    """The keys of a binary array, or of a dictionary array of one, in at least one piece.
+    """The keys of a binary array, or of a dictionary array of one. It yields at least once.
 
-    Tokens come in pieces of a few megabytes, however long a record is. Rules that give one key at
-    most make one piece, of about the column's size. A null has no match, tokens or units, and stays
-    null under the other rules.
+    Tokens come a few megabytes at a time, however long a record is. Under rules that give one key
+    at most, all keys come at once. A null has no match, tokens or units, and stays null under the
+    other rules.
     """
     if rules.match is not None:
         column = _of_each_value(column, functools.partial(_first_matches, rules.match))
     if rules.unit is None:  # units are cut first, since `squeeze` would join them
         column = respelled(column, rules)
-    rows, unmatched = np.arange(len(column)), np.empty(0, np.int64)
+
+    rows = np.arange(len(column))
+    unmatched = np.empty(0, np.int64)
     if column.null_count and rules.cutting:
-        is_kept = column.is_valid().to_numpy(zero_copy_only=False)
-        unmatched = unmatched if rules.match is None else rows[~is_kept]
-        rows, column = rows[is_kept], column.filter(is_kept)
+        has_value = column.is_valid().to_numpy(zero_copy_only=False)
+        if rules.match is not None:
+            unmatched = rows[~has_value]
+        rows = rows[has_value]
+        column = column.filter(has_value)
+
     if rules.unit:
-        pieces = _units(column, rows, rules.unit, rules)
+        batches = _units(column, rows, rules.unit, rules)
     elif rules.tokens:
-        pieces = _ngrams(column, rows, rules.tokens, rules.ngrams)
+        batches = _ngrams(column, rows, rules.tokens, rules.ngrams)
     else:
-        pieces = iter([Extracted(column, rows)])
-    yield next(pieces, Extracted(pa.array([], pa.binary()), rows[:0]))._replace(unmatched=unmatched)
-    yield from pieces
+        batches = iter([Extracted(column, rows)])
+    no_keys = Extracted(pa.array([], pa.binary()), rows[:0])
+    first = next(batches, no_keys)
+    yield first._replace(unmatched=unmatched)
+    yield from batches
 
 
 def respelled(column: pa.Array, rules: KeyRules) -> pa.Array:
@@ -92,7 +100,8 @@ def _of_each_value(column: pa.Array, convert: Callable[[pa.Array], pa.Array]) ->
     """What `convert` makes of a column. A dictionary is not written out for it."""
     if not pa.types.is_dictionary(column.type):
         return convert(column)
-    values, indices = convert(column.dictionary), column.indices
+    values = convert(column.dictionary)
+    indices = column.indices
     if values.null_count:  # nulls belong in the indices
         indices = pc.if_else(values.is_valid().take(indices), indices, None)
         values = values.fill_null(b"")
@@ -109,8 +118,8 @@ def _units(
 
 def _ngrams(values: pa.Array, rows: NDArray[np.int64], kind: str, n: int) -> Iterator[Extracted]:
     for start, stop in _slices(values):
-        for piece in tokens.ngrams(to_key_buffer([values[start:stop]]), kind, n):
-            yield Extracted(_as_array(piece.data, piece.offsets), rows[start:stop][piece.rows])
+        for found in tokens.ngrams(to_key_buffer([values[start:stop]]), kind, n):
+            yield Extracted(_as_array(found.data, found.offsets), rows[start:stop][found.rows])
 
 
 def _slices(values: pa.Array) -> Iterator[tuple[int, int]]:
@@ -119,9 +128,9 @@ def _slices(values: pa.Array) -> Iterator[tuple[int, int]]:
         yield 0, len(values)
         return
     sizes = pc.binary_length(values.dictionary).take(values.indices).to_numpy()
-    pieces = np.cumsum(sizes, dtype=np.int64) // tokens.BYTES_PER_PIECE
-    starts = np.flatnonzero(np.diff(pieces, prepend=-1)).tolist()
-    yield from zip(starts, [*starts[1:], len(values)], strict=False)
+    run_of_row = np.cumsum(sizes, dtype=np.int64) // tokens.BYTES_PER_PIECE
+    starts = np.flatnonzero(np.diff(run_of_row, prepend=-1)).tolist()
+    yield from itertools.pairwise([*starts, len(values)])
 
 
 def _as_array(

@@ -1,7 +1,7 @@
 """Copies stretches of bytes into an Arrow array."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -22,11 +22,12 @@ class Spans(NamedTuple):
     starts: NDArray[np.int64]
     ends: NDArray[np.int64]
 
-    def pick(self, rows: slice | NDArray[Any]) -> "Spans":
+    def pick(self, rows: slice | NDArray[np.integer] | NDArray[np.bool_]) -> "Spans":
         return Spans(self.data, self.starts[rows], self.ends[rows])
 
 
 def gather(data: NDArray[np.uint8], starts: NDArray[np.int64], ends: NDArray[np.int64]) -> pa.Array:
+    """The values `data[start:end]`, as a binary array."""
     return gather_all([Spans(data, starts, ends)])
 
 
@@ -41,16 +42,20 @@ def take(column: pa.Array, rows: NDArray[np.int64]) -> pa.Array:
 def gather_all(parts: Sequence[Spans]) -> pa.Array:
     """A binary array that shares no memory with the parts. 2 GB of them are an OverflowError."""
     rows = sum(len(part.ends) for part in parts)
-    offsets, row, nulls, size = np.zeros(rows + 1, np.int32), 0, 0, 0
+    offsets = np.zeros(rows + 1, np.int32)
+    row = nulls = size = 0
     for _, starts, ends in parts:
         nulls, size = _measure(starts, ends, nulls, size, offsets[row:])
         row += len(ends)
     if size >= 2**31:
         raise OverflowError("the values are too many bytes for one array")
-    values, row = with_slack(size), 0
+
+    values = with_slack(size)
+    row = 0
     for data, starts, _ in parts:
         _copy(data, starts, offsets[row:], values)
         row += len(starts)
+
     validity = None
     if nulls:
         is_valid = np.concatenate([part.ends != ABSENT for part in parts])
@@ -60,18 +65,31 @@ def gather_all(parts: Sequence[Spans]) -> pa.Array:
 
 
 @kernel
-def _measure(starts: Any, ends: Any, nulls: int, size: int, offsets: Any) -> Any:
+def _measure(
+    starts: NDArray[np.int64],
+    ends: NDArray[np.int64],
+    nulls: int,
+    size: int,
+    offsets: NDArray[np.int32],
+) -> tuple[int, int]:
+    """Fills in where each value will end, and adds to the counts of nulls and bytes so far."""
     for row in range(len(ends)):
         nulls += ends[row] == ABSENT
-        size += (ends[row] - starts[row]) * (ends[row] != ABSENT)
+        size += (ends[row] - starts[row]) * (ends[row] != ABSENT)  # with no branch to mispredict
         offsets[row + 1] = size
     return nulls, size
 
 
 @kernel
-def _copy(data: Any, starts: Any, offsets: Any, values: Any) -> None:
+def _copy(
+    data: NDArray[np.uint8],
+    starts: NDArray[np.int64],
+    offsets: NDArray[np.int32],
+    values: NDArray[np.uint8],
+) -> None:
     for row in range(len(starts)):
-        start, size = starts[row], offsets[row + 1] - offsets[row]
+        start = starts[row]
+        size = offsets[row + 1] - offsets[row]
         if 0 <= start <= len(data) - size - CHUNK:
             copy_bytes(address(values, offsets[row]), address(data, start), size)
         else:  # whole chunks would read past the end

@@ -4,8 +4,6 @@ A reader gives such a column as one Arrow list of canonical values for each reco
 the file nests them. That list is never null.
 """
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -16,9 +14,12 @@ ITEMS = "[]"
 
 def names_items(name: str) -> bool:
     """Whether a name has the form of a list's items. A column of that very name still wins."""
-    return ITEMS in name and all(
-        step[:1] in ("", ".") and step != "." for step in name.split(ITEMS)[1:]
-    )
+    after_brackets = name.split(ITEMS)[1:]
+    return bool(after_brackets) and all(map(_is_field_or_nothing, after_brackets))
+
+
+def _is_field_or_nothing(step: str) -> bool:
+    return step == "" or (step.startswith(".") and step != ".")
 
 
 def outermost_list(name: str) -> str:
@@ -33,7 +34,7 @@ def is_lists(column: pa.Array) -> bool:
     return isinstance(column, pa.ListArray)
 
 
-def as_lists(offsets: NDArray[Any], items: pa.Array) -> pa.Array:
+def as_lists(offsets: NDArray[np.number], items: pa.Array) -> pa.Array:
     return pa.ListArray.from_arrays(offsets.astype(np.int32), items)
 
 

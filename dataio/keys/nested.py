@@ -5,6 +5,8 @@ Fields come in the order of their names and null ones are left out, so that a re
 same when a later file gives a struct one more field.
 """
 
+import operator
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -78,12 +80,15 @@ def quoted(values: pa.Array) -> pa.Array:
 def _struct(array: pa.StructArray) -> pa.Array:
     names = [field.name for field in array.type]
     labels = quoted(pa.array(names, pa.binary())).to_pylist()
+    fields = sorted(zip(labels, array.flatten(), strict=True), key=operator.itemgetter(0))
     members = [pa.repeat(pa.scalar(b""), len(array))]
-    for label, field in sorted(zip(labels, array.flatten(), strict=True), key=lambda one: one[0]):
+    for label, field in fields:
         member = joined(b"," + label + b":", _member(field))
         # Only its place tells a field from another of the same name.
-        members.append(member.fill_null(b",null" if labels.count(label) > 1 else b""))
-    return joined(b"{", pc.binary_replace_slice(joined(*members), 0, 1, ""), b"}")
+        if_null = b",null" if labels.count(label) > 1 else b""
+        members.append(member.fill_null(if_null))
+    without_first_comma = pc.binary_replace_slice(joined(*members), 0, 1, "")
+    return joined(b"{", without_first_comma, b"}")
 
 
 def _list(array: pa.Array) -> pa.Array:
@@ -97,7 +102,9 @@ def _list(array: pa.Array) -> pa.Array:
 def _union(array: pa.UnionArray) -> pa.Array:
     array = array.take(np.arange(len(array)))  # a slice's codes and offsets are not sliced
     written = pa.nulls(len(array), pa.binary())
-    for index, code in enumerate(array.type.type_codes if len(array) else ()):
+    if not len(array):
+        return written
+    for index, code in enumerate(array.type.type_codes):
         chosen = pc.equal(array.type_codes, code)
         branch = joined(b"%d:" % code, _member(array.field(index)))
         if array.type.mode == "dense":
@@ -106,5 +113,6 @@ def _union(array: pa.UnionArray) -> pa.Array:
     return written
 
 
-def joined(*pieces: pa.Array | bytes) -> pa.Array:
-    return pc.binary_join_element_wise(*pieces, b"")
+def joined(*parts: pa.Array | bytes) -> pa.Array:
+    """For each row, the parts end to end. It is null if any of them is."""
+    return pc.binary_join_element_wise(*parts, b"")

@@ -66,7 +66,8 @@ def mixed_kinds(name: str, examples: dict[str, str]) -> InputError:
 def _numbers(text: pa.Array) -> _Parts:
     """Floats, and for a long integer how far it is from its float."""
     floats = text.cast(pa.float64()).to_numpy() + 0.0
-    bits, sizes = floats.view(np.uint64), np.abs(floats)
+    bits = floats.view(np.uint64)
+    sizes = np.abs(floats)
     fine = np.zeros(len(floats), np.int64)
     rows = np.flatnonzero((sizes >= _EXACT_IN_A_FLOAT) & (sizes < 2.0**64))
     digits = pc.ascii_ltrim(text.take(rows), "+-")
@@ -110,7 +111,9 @@ def _kind_of(values: pa.Array, row: int, name: str) -> str:
 
 
 def _first_refused(values: pa.Array, parse: Callable[[pa.Array], _Parts]) -> int:
-    start, stop = 0, len(values)
+    """The first row that cannot be parsed, found by halving."""
+    start = 0
+    stop = len(values)
     while stop - start > 1:
         middle = (start + stop) // 2
         try:

@@ -35,34 +35,48 @@ def keys_of_records(batch: Batch, rules: KeyRules, subject: int = -1) -> Iterato
         yield batch
         return
     subject %= len(batch.columns)
-    kinds = tuple(
-        _kind(kind, rules) if at == subject else kind for at, kind in enumerate(batch.kinds)
-    )
-    has_key, lacks_match = np.zeros((2, len(batch)), np.bool_)
-    is_cut, latest = rules.cutting and batch.record_bytes, None
+    kinds = list(batch.kinds)
+    kinds[subject] = _kind(kinds[subject], rules)
+    tells_origins = bool(rules.cutting and batch.record_bytes)
+    has_key = np.zeros(len(batch), np.bool_)
+    lacks_match = np.zeros(len(batch), np.bool_)
+
+    # Each batch is held back until there is another, since the last has more to say.
+    held: Batch | None = None
     for items in _items(batch.columns):
-        for columns, records in _ruled(items, rules, subject, lacks_match):
-            if latest is not None and not len(records):
+        for keys in _ruled(items, rules, subject, lacks_match):
+            if held is not None and not len(keys.records):
                 continue
-            if latest is not None and len(latest):
-                yield latest
-            has_key[records] = True
-            weights = None if batch.weights is None else batch.weights[records]
-            carried = tuple(column.take(records) for column in batch.carried)
-            cut = Cut(records) if is_cut else None
-            latest = Batch(tuple(columns), kinds, weights, counted=0, carried=carried, cut=cut)
-    assert latest is not None
-    counted, unmatched = int(has_key.sum()), int((lacks_match & ~has_key).sum())
+            if held is not None and len(held):
+                yield held
+            has_key[keys.records] = True
+            held = _batch_of(keys, batch, tuple(kinds), tells_origins)
+    assert held is not None
+
+    counted = int(has_key.sum())
+    unmatched = int((lacks_match & ~has_key).sum())
     keyless = {NO_MATCH: unmatched, NO_KEY: len(batch) - counted - unmatched}
     yield dataclasses.replace(
         batch,
-        columns=latest.columns,
-        kinds=kinds,
-        weights=latest.weights,
+        columns=held.columns,
+        kinds=held.kinds,
+        weights=held.weights,
         dropped=add_up([batch.dropped, keyless]),
         counted=None if is_one_each else counted,
-        carried=latest.carried,
-        cut=latest.cut and latest.cut._replace(values=batch.columns[subject]),
+        carried=held.carried,
+        cut=None if held.cut is None else Cut(held.cut.origins, batch.columns[subject]),
+    )
+
+
+def _batch_of(keys: _Keys, source: Batch, kinds: tuple[Kind, ...], tells_origins: bool) -> Batch:
+    """Some keys, each with the weight and the carried values of its record in `source`."""
+    return Batch(
+        tuple(keys.columns),
+        kinds,
+        weights=None if source.weights is None else source.weights[keys.records],
+        counted=0,
+        carried=tuple(column.take(keys.records) for column in source.carried),
+        cut=Cut(keys.records) if tells_origins else None,
     )
 
 
@@ -98,12 +112,12 @@ def _ruled(
     ]
     for keys, rows, unmatched in extract_keys(columns[subject], rules):
         lacks_match[items.records[unmatched]] = True
-        if rules.one_key_at_most:  # in one piece, so that whole records stay beside their keys
+        if rules.one_key_at_most:  # all at once, so that whole records stay beside their keys
             taken = [keys if at == subject else one.take(rows) for at, one in enumerate(columns)]
             yield _Keys(taken, items.records[rows])
             continue
-        for piece in _beside({subject: keys}, columns, rows):
-            yield _Keys(piece.columns, items.records[piece.records])
+        for some in _beside({subject: keys}, columns, rows):
+            yield _Keys(some.columns, items.records[some.records])
 
 
 def _beside(
@@ -111,20 +125,16 @@ def _beside(
 ) -> Iterator[_Keys]:
     """The columns that were `made` of these rows, with the others repeated to fit.
 
-    A long value beside many keys would fill the memory, so they come in one piece or more.
+    A long value beside many keys would fill the memory, so they may come in several batches.
     """
     others = {at: plain(column) for at, column in enumerate(columns) if at not in made}
     starts = set(range(0, max(len(rows), 1), BATCH_ROWS))
     if others:
         sizes = sum(pc.binary_length(one).fill_null(0).to_numpy() for one in others.values())
-        pieces = np.cumsum(np.asarray(sizes)[rows], dtype=np.int64) // BATCH_BYTES
-        starts.update((np.flatnonzero(np.diff(pieces)) + 1).tolist())
+        batch_of_key = np.cumsum(np.asarray(sizes)[rows], dtype=np.int64) // BATCH_BYTES
+        starts.update((np.flatnonzero(np.diff(batch_of_key)) + 1).tolist())
     for start, stop in itertools.pairwise([*sorted(starts), len(rows)]):
         some = rows[start:stop]
-        yield _Keys(
-            [
-                made[at][start:stop] if at in made else others[at].take(some)
-                for at in range(len(columns))
-            ],
-            some,
-        )
+        by_place = {at: column[start:stop] for at, column in made.items()}
+        by_place |= {at: column.take(some) for at, column in others.items()}
+        yield _Keys([by_place[at] for at in range(len(columns))], some)

@@ -1,7 +1,7 @@
 """Canonical bytes for whole Arrow arrays: the twin of `algorithms.keys.canonical`."""
 
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,9 @@ from freqbeam.dataio.model.batch import Kind
 _TEXT_TYPES = (pa.string(), pa.large_string(), pa.string_view())
 _BINARY_TYPES = (pa.binary(), pa.large_binary(), pa.binary_view())
 _WORTH_A_KERNEL = 1000
-_FIRST_DAY, _LAST_DAY = np.datetime64("0001-01-01"), np.datetime64("9999-12-31")
+_FIRST_DAY = np.datetime64("0001-01-01")
+_LAST_DAY = np.datetime64("9999-12-31")
+_TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 def canonicalise(array: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, Kind]:
@@ -26,7 +28,9 @@ def canonicalise(array: pa.Array | pa.ChunkedArray) -> tuple[pa.Array, Kind]:
         array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     if not pa.types.is_dictionary(array.type):
         text, kind = _canonical_plain(array)
-        return text if text.type == pa.binary() else text.cast(pa.binary()), kind
+        if text.type != pa.binary():
+            text = text.cast(pa.binary())
+        return text, kind
     if array.dictionary.null_count:
         return canonicalise(array.dictionary_decode())
     if len(array.dictionary) > len(array):  # the work must not grow with values that no row uses
@@ -95,12 +99,13 @@ def _is_text(values: pa.Array) -> bool:
     return True
 
 
-def value_offsets(column: pa.Array) -> NDArray[Any]:
+def value_offsets(column: pa.Array) -> NDArray[np.signedinteger]:
     """Where each value of a binary or string column starts, and where the last one ends."""
     if not len(column):
         return np.zeros(1, np.int32)
     width = np.int64 if pa.types.is_large_binary(column.type) else np.int32
-    offsets = np.frombuffer(column.buffers()[1], width, column.offset + len(column) + 1)
+    count = column.offset + len(column) + 1
+    offsets: NDArray[Any] = np.frombuffer(column.buffers()[1], width, count)
     return offsets[column.offset :]
 
 
@@ -111,7 +116,8 @@ def value_bytes(column: pa.Array) -> NDArray[np.uint8]:
 
 
 def _compose(columns: Sequence[pa.Array]) -> pa.Array:
-    pieces = []
+    """Keys of several parts: each part after a mark and its length, and a null as a mark alone."""
+    parts = []
     for column in columns:
         prefixes = np.empty(len(column), [("mark", "u1"), ("length", "<u4")])
         prefixes["mark"] = PART_MARK
@@ -121,9 +127,9 @@ def _compose(columns: Sequence[pa.Array]) -> pa.Array:
         if column.null_count:
             null_mark = pa.scalar(bytes([NULL_PART_MARK]), pa.large_binary())
             prefix = pc.if_else(column.is_valid(), prefix, null_mark)
-        pieces += [prefix, column.cast(pa.large_binary())]
+        parts += [prefix, column.cast(pa.large_binary())]
     nothing = pa.scalar(b"", pa.large_binary())
-    return pc.binary_join_element_wise(*pieces, nothing, null_handling="replace")
+    return pc.binary_join_element_wise(*parts, nothing, null_handling="replace")
 
 
 def _canonical_plain(array: pa.Array) -> tuple[pa.Array, Kind]:
@@ -143,23 +149,32 @@ def _canonical_plain(array: pa.Array) -> tuple[pa.Array, Kind]:
     if pa.types.is_floating(type_):
         return _canonical_floats(array), Kind.FLOAT
     if pa.types.is_decimal(type_):
-        text = array.cast(pa.string())
-        exponents = _flags(pc.match_substring(text, "E"))
-        return _replace_rows(text, exponents, array.filter(exponents).to_pylist()), Kind.TEXT
+        return _canonical_decimals(array), Kind.TEXT
     if pa.types.is_date(type_) or pa.types.is_timestamp(type_):
         return _canonical_moments(array)
     if pa.types.is_time(type_):
         return _canonical_times(array), Kind.TEXT
     if isinstance(type_, pa.BaseExtensionType):
-        if type_.extension_name == "arrow.uuid":
-            return canonicalise_each(array.storage, lambda raw: uuid.UUID(bytes=raw)), Kind.TEXT
-        if type_.extension_name == "arrow.bool8":
-            return _canonical_plain(array.storage.cast(pa.bool_()))
-        check_extension(type_.extension_name, type_.storage_type)
-        return _canonical_plain(array.storage)
+        return _canonical_extension(array)
     if pa.types.is_run_end_encoded(type_):
         return _canonical_plain(pc.run_end_decode(array))
     raise not_a_key(type_)
+
+
+def _canonical_extension(array: pa.ExtensionArray) -> tuple[pa.Array, Kind]:
+    name = array.type.extension_name
+    if name == "arrow.uuid":
+        return canonicalise_each(array.storage, lambda raw: uuid.UUID(bytes=raw)), Kind.TEXT
+    if name == "arrow.bool8":
+        return _canonical_plain(array.storage.cast(pa.bool_()))
+    check_extension(name, array.type.storage_type)
+    return _canonical_plain(array.storage)
+
+
+def _canonical_decimals(array: pa.Array) -> pa.Array:
+    text = array.cast(pa.string())
+    has_exponent = _flags(pc.match_substring(text, "E"))
+    return _replace_rows(text, has_exponent, array.filter(has_exponent).to_pylist())
 
 
 def _canonical_integers(array: pa.Array) -> pa.Array:
@@ -173,7 +188,7 @@ def _canonical_integers(array: pa.Array) -> pa.Array:
 
 def _canonical_times(array: pa.Array) -> pa.Array:
     ticks = array.view(pa.int64() if array.type.bit_width == 64 else pa.int32())
-    day = 86_400 * 1000 ** ("s", "ms", "us", "ns").index(array.type.unit)
+    day = 86_400 * _TICKS_PER_SECOND[array.type.unit]
     if pc.any(pc.or_(pc.less(ticks, 0), pc.greater(ticks, day))).as_py():
         raise InputError("a time of day lies outside 00:00:00 to 24:00:00")
     text = _trim_fractions(array.cast(pa.string()), array.type.unit)
@@ -202,9 +217,8 @@ def _canonical_moments(array: pa.Array) -> tuple[pa.Array, Kind]:
     distant = (days < _FIRST_DAY) | (days > _LAST_DAY)
     text = naive.cast(pa.string())
     if is_date:
-        return _replace_rows(
-            text, distant, moments[distant]
-        ), Kind.TEXT if distant.any() else Kind.DATE
+        kind = Kind.TEXT if distant.any() else Kind.DATE
+        return _replace_rows(text, distant, moments[distant]), kind
     text = _trim_fractions(pc.binary_replace_slice(text, 10, 11, "T"), array.type.unit)
     text = _replace_rows(text, distant, moments[distant])
     if array.type.tz:
@@ -216,7 +230,7 @@ def _trim_fractions(text: pa.Array, unit: str) -> pa.Array:
     return text if unit == "s" else pc.ascii_rtrim(pc.ascii_rtrim(text, "0"), ".")
 
 
-def _replace_rows(text: pa.Array, rows: NDArray[np.bool_], values: Any) -> pa.Array:
+def _replace_rows(text: pa.Array, rows: NDArray[np.bool_], values: Iterable[object]) -> pa.Array:
     """Replaces the few rows that Arrow spells in its own way with `values`, spelled by Python."""
     text = text.cast(pa.binary())
     if not rows.any():

@@ -29,8 +29,8 @@ class Units(NamedTuple):
     rows: Indices
 
 
-class _Pieces(NamedTuple):
-    """What the separators of a column's values stand between: units, and any blank lines."""
+class _Segments(NamedTuple):
+    """The stretches of text between a column's separators: its units, and any blank lines."""
 
     starts: Indices
     ends: Indices
@@ -41,7 +41,7 @@ class _Pieces(NamedTuple):
 def cut_units(column: pa.Array, unit: str) -> Units:
     """The units of a binary array, or of a dictionary array of one. A null has none."""
     data, offsets = _text(column)
-    starts, ends, rows, is_unit = _pieces(data, offsets, unit)
+    starts, ends, rows, is_unit = _segments(data, offsets, unit)
     return Units(gather(data, starts[is_unit], ends[is_unit]), rows[is_unit])
 
 
@@ -52,28 +52,30 @@ def without_units(column: pa.Array, unit: str, removed: Flags) -> pa.Array:
     line's separator is one line end, and a paragraph's is all that lies between two paragraphs.
     """
     data, offsets = _text(column)
-    pieces = _pieces(data, offsets, unit)
-    gone = np.flatnonzero(pieces.is_unit)[removed]
-    starts, ends = _with_separators(pieces, gone)
+    segments = _segments(data, offsets, unit)
+    gone = np.flatnonzero(segments.is_unit)[removed]
+    starts, ends = _with_separators(segments, gone)
     kept = gather(data, np.append(0, ends), np.append(starts, len(data)))
     lost = np.append(0, np.cumsum(ends - starts))
-    offsets = offsets - lost[pieces.rows[gone].searchsorted(np.arange(len(offsets)))]
+    offsets = offsets - lost[segments.rows[gone].searchsorted(np.arange(len(offsets)))]
     valid = column.is_valid().buffers()[1] if column.null_count else None
     buffers = [valid, pa.py_buffer(offsets.astype(np.int32)), kept.buffers()[2]]
     return pa.Array.from_buffers(pa.binary(), len(column), buffers)
 
 
-def _with_separators(pieces: _Pieces, gone: Indices) -> tuple[Indices, Indices]:
-    """The stretch of text that goes with each of these pieces."""
-    rows = pieces.rows[gone]
-    first, stop = pieces.rows.searchsorted(rows), pieces.rows.searchsorted(rows, "right")
+def _with_separators(segments: _Segments, gone: Indices) -> tuple[Indices, Indices]:
+    """The stretch of text that goes with each of these segments."""
+    rows = segments.rows[gone]
+    first = segments.rows.searchsorted(rows)
+    stop = segments.rows.searchsorted(rows, "right")
     gone_from_here = rows.searchsorted(rows, "right") - np.arange(len(gone))
     is_followed = gone_from_here < stop - gone
     is_preceded = ~is_followed & (gone > first)
-    starts, ends = pieces.starts[gone], pieces.ends[gone]
-    ends[is_followed] = pieces.starts[gone[is_followed] + 1]
-    # After the last piece that stays, each takes what lies between it and the one before.
-    starts[is_preceded] = pieces.ends[gone[is_preceded] - 1]
+    starts = segments.starts[gone]
+    ends = segments.ends[gone]
+    ends[is_followed] = segments.starts[gone[is_followed] + 1]
+    # After the last segment that stays, each takes what lies between it and the one before.
+    starts[is_preceded] = segments.ends[gone[is_preceded] - 1]
     return starts, ends
 
 
@@ -86,19 +88,20 @@ def _text(column: pa.Array) -> tuple[Bytes, Indices]:
     return value_bytes(column), offsets - offsets[0]
 
 
-def _pieces(data: Bytes, offsets: Indices, unit: str) -> _Pieces:
+def _segments(data: Bytes, offsets: Indices, unit: str) -> _Segments:
     breaks = np.append(np.flatnonzero(data == _LF), len(data))
     count = len(breaks) + len(offsets) - 2
     starts, ends, rows = np.empty((3, count), np.int64)
-    lines = _Pieces(starts, ends, rows, np.empty(count, np.bool_))
+    lines = _Segments(starts, ends, rows, np.empty(count, np.bool_))
     _find_lines(data, offsets, breaks, characters_for(data).classes, *lines)
     if unit == "lines":
         return lines
     joins_next = lines.is_unit[:-1] & lines.is_unit[1:] & (rows[:-1] == rows[1:])
-    opens, closes = lines.is_unit.copy(), lines.is_unit.copy()
+    opens = lines.is_unit.copy()
+    closes = lines.is_unit.copy()
     opens[1:] &= ~joins_next
     closes[:-1] &= ~joins_next
-    return _Pieces(starts[opens], ends[closes], rows[opens], lines.is_unit[opens])
+    return _Segments(starts[opens], ends[closes], rows[opens], lines.is_unit[opens])
 
 
 @kernel
@@ -115,7 +118,8 @@ def _find_lines(
     """Notes every line. `breaks` are the places of every LF, and then the end of the data."""
     line = 0
     for row in range(len(offsets) - 1):
-        start, stop = offsets[row], offsets[row + 1]
+        start = offsets[row]
+        stop = offsets[row + 1]
         while start <= stop:
             line_end = end = min(breaks[line - row], stop)
             if start < end < stop and data[end - 1] == _CR:
@@ -126,5 +130,9 @@ def _find_lines(
                 if classes[code] & NOT_SPACE:
                     break
                 at += size
-            starts[line], ends[line], rows[line], has_text[line] = start, end, row, at < end
-            start, line = line_end + 1, line + 1
+            starts[line] = start
+            ends[line] = end
+            rows[line] = row
+            has_text[line] = at < end
+            start = line_end + 1
+            line += 1

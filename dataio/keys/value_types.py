@@ -28,6 +28,7 @@ _NAMES = {
     "bytes": lambda type_: "binary" in str(type_),
 }
 _EXTENSION_NAMES = {"arrow.uuid": "UUID", "arrow.bool8": "boolean"}
+# Each type can be widened to those after it on its ladder.
 _LADDERS = (("boolean", "integer", "decimal", "float"), ("date", "timestamp"))
 _SAFE_DIGITS = 15  # a float tells apart all numbers of so many digits
 
@@ -81,7 +82,11 @@ def common_types(
 
 
 def widen(values: pa.Array, own: ValueType, to: ValueType) -> tuple[pa.Array, Kind]:
-    """Raises ValueError, with the value, if the wider type would change one."""
+    """Spelled values as the wider type spells them.
+
+    Raises:
+      ValueError: the wider type would change a value, which is the error's text.
+    """
     values = plain(values)
     if to.name == "timestamp":
         return _append(values, b"T00:00:00"), Kind.TEXT
@@ -93,14 +98,18 @@ def widen(values: pa.Array, own: ValueType, to: ValueType) -> tuple[pa.Array, Ki
         point = b"." if to.scale and not own.scale else b""
         return _append(values, point + b"0" * (to.scale - own.scale)), Kind.TEXT
     text = values.view(pa.string())
-    digits = pc.binary_length(pc.ascii_trim(text, "-0."))
-    if own.name != "decimal":
-        digits = pc.binary_length(text)
-    for long in text.filter(pc.greater(digits, _SAFE_DIGITS)).unique().to_pylist():
-        rounded = repr(float(long)) if own.name == "decimal" else float(long)
-        if decimal.Decimal(rounded) != decimal.Decimal(long):
-            raise ValueError(long)
+    _check_floats_hold(text, are_decimals=own.name == "decimal")
     return canonicalise(text.cast(pa.float64()))
+
+
+def _check_floats_hold(numbers: pa.Array, *, are_decimals: bool) -> None:
+    """An integer must equal its float, and a decimal must be how its float is written."""
+    digits = pc.ascii_trim(numbers, "-0.") if are_decimals else numbers
+    is_long = pc.greater(pc.binary_length(digits), _SAFE_DIGITS)
+    for number in numbers.filter(is_long).unique().to_pylist():
+        rounded = repr(float(number)) if are_decimals else float(number)
+        if decimal.Decimal(rounded) != decimal.Decimal(number):
+            raise ValueError(number)
 
 
 def _widest(paths: dict[ValueType, str], column: str) -> ValueType:

@@ -30,9 +30,14 @@ def parse_weights(column: pa.Array, *, typed: bool) -> tuple[NDArray[np.uint64],
     encoded = column.dictionary_encode(null_encoding="encode")
     parsed = [_parse(value, typed) for value in encoded.dictionary.to_pylist()]
     indices = encoded.indices.to_numpy()
-    weights = np.array([0 if isinstance(one, str) else one for one in parsed], np.uint64)[indices]
-    causes = ((row, parsed[indices[row]]) for row in np.flatnonzero(weights == 0).tolist())
-    return weights, {row: cause for row, cause in causes if isinstance(cause, str)}
+    distinct_weights = np.array([0 if isinstance(one, str) else one for one in parsed], np.uint64)
+    weights = distinct_weights[indices]
+    faults = {}
+    for row in np.flatnonzero(weights == 0).tolist():
+        cause = parsed[indices[row]]
+        if isinstance(cause, str):
+            faults[row] = cause
+    return weights, faults
 
 
 def _parse(value: bytes | None, typed: bool) -> int | str:

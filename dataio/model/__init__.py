@@ -1,1 +1,5 @@
-"""The values that the data layer passes around, and the interface of a block source."""
+"""The values that the data layer passes around.
+
+Read `files.py` first: it holds the options of an input. `block_source.py` is all that the engine
+asks of an input, and `batch.py` is what it gets back.
+"""

@@ -14,6 +14,11 @@ from freqbeam.dataio.model.whole_records import WholeRecords
 BATCH_ROWS = 1 << 16
 BATCH_BYTES = 2 << 20
 
+# Why a record was left out before its key was looked at.
+BLANK_LINE = "blank_line"
+MALFORMED = "malformed"
+ZERO_WEIGHT = "zero_weight"
+
 # Why a record that was read well gave no key.
 NO_MATCH = "no_match"
 NO_KEY = "no_key"  # an empty list, or too few tokens
@@ -42,8 +47,10 @@ class Gap(enum.StrEnum):
 def common_kind(kinds: Iterable[Kind]) -> Kind:
     """The kind that holds every value of these kinds without changing its spelling."""
     seen = set(kinds) - {Kind.NULL}
-    if len(seen) <= 1:
-        return seen.pop() if seen else Kind.NULL
+    if not seen:
+        return Kind.NULL
+    if len(seen) == 1:
+        return seen.pop()
     return Kind.BYTES if Kind.BYTES in seen else Kind.TEXT
 
 
@@ -73,7 +80,9 @@ class Cut(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Batch:
-    """The keys of consecutive records, a few megabytes at most. It may only report drops.
+    """The keys of consecutive records, a few megabytes at most.
+
+    A batch may have no keys, and only tell of records that were dropped.
 
     Attributes:
       columns: per key column, the canonical bytes of each key: a `pa.binary()` array, or a

@@ -31,14 +31,14 @@ _LARGEST_RECORD_SIZE = 512 << 20  # a batch must stay within Arrow's 32-bit offs
 PathName = str | os.PathLike[str]
 
 
-class _Unchosen(int):
+class _DefaultSize(int):
     """A default that can be told from the same number given on purpose."""
 
 
 def _rule(name: str) -> Any:
-    """An option that `KeyRules` declares."""
-    (field,) = (field for field in dataclasses.fields(KeyRules) if field.name == name)
-    return dataclasses.field(default=field.default, metadata=field.metadata)
+    """A field for the option of this name that `KeyRules` declares."""
+    fields = {field.name: field for field in dataclasses.fields(KeyRules)}
+    return dataclasses.field(default=fields[name].default, metadata=fields[name].metadata)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Files:
     Attributes:
       paths: files, folders or globs; local, or URLs that Beam's FileSystems know.
       key: the columns that make up the key; `a.b` names a nested field, and `a[]` each item of a
-        list. With none, text is counted by line, and a table by its only column.
+        list. With none, text is counted by line, and a file with columns by its only one.
       except_columns: in place of `key`, makes the key of every column but these.
       unit: cuts each value into keys: "lines" or "paragraphs".
       match: a regular expression in RE2's syntax. The key is its first match, or its first group.
@@ -109,7 +109,7 @@ class Files:
     skip_rows: int | None = option(None, integer(0), "lines above the header")
     skip_malformed: bool = option(False, SWITCH, "count and set aside unreadable records")
     block_size: int = option(
-        _Unchosen(BYTES_PER_BLOCK), integer(1, kind="size"), "input per unit of work, as in 64M"
+        _DefaultSize(BYTES_PER_BLOCK), integer(1, kind="size"), "input per unit of work, as in 64M"
     )
     max_record_size: int = option(
         16 << 20, integer(1, _LARGEST_RECORD_SIZE, kind="size"), "the longest record accepted"
@@ -117,6 +117,7 @@ class Files:
 
     def __post_init__(self) -> None:
         key = (self.key,) if isinstance(self.key, str) else tuple(self.key)
+        # The class is frozen, so the checked values go in through its dictionary.
         vars(self).update(paths=_absolute_paths(self.paths), key=key)
         check_options(self)
         vars(self).update(
@@ -126,6 +127,9 @@ class Files:
         )
         if self.rules.match is not None:
             check_regex(self.rules.match)
+        self._check_columns()
+
+    def _check_columns(self) -> None:
         if len(set(self.key)) < len(self.key):
             raise OptionError(f"`key` names a column twice: {', '.join(self.key)}")
         if self.key and self.except_columns:
@@ -158,7 +162,7 @@ def as_files(files: Files | PathName) -> Files:
 
 def with_larger_blocks(files: Files, factor: float) -> Files:
     """The files with blocks so many times as large, unless the user chose their size."""
-    if not isinstance(files.block_size, _Unchosen):
+    if not isinstance(files.block_size, _DefaultSize):
         return files
     return dataclasses.replace(files, block_size=round(factor * files.block_size))
 

@@ -30,6 +30,7 @@ class InputFile:
         return self._bytes.is_confirmed
 
     def look(self, offset: int, size: int) -> bytes:
+        """A few of the bytes, which are kept for the read that follows."""
         if self.whole is not None:
             return self.whole[offset : offset + size]
         with self.open(keep=True) as stream:

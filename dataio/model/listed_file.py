@@ -22,8 +22,8 @@ class ListedFile(NamedTuple):
     Attributes:
       is_result: whether it holds the rows of an earlier result.
       version: its ETag or generation, if its store has one.
-      table: the schema by which it is read, if it is a live file of a table.
-      partition: the values that this table's log gives to all its records.
+      table: the schema by which it is read, if it is a live file of a lakehouse table.
+      partition: the values that the lakehouse table's log gives to all its records.
     """
 
     path: str
@@ -41,11 +41,15 @@ class ListedFile(NamedTuple):
 
 def folder_columns(path: str) -> dict[str, bytes | None]:
     """The columns that Hive-style folders, `name=value`, give to a file."""
-    folders = (folder.partition("=") for folder in os.path.dirname(path).split("/"))
-    return {
-        urllib.parse.unquote(name): (
-            None if value == _HIVE_NULL else urllib.parse.unquote_to_bytes(os.fsencode(value))
-        )
-        for name, equals, value in folders
-        if name and equals
-    }
+    columns = {}
+    for folder in os.path.dirname(path).split("/"):
+        name, equals, value = folder.partition("=")
+        if name and equals:
+            columns[urllib.parse.unquote(name)] = _folder_value(value)
+    return columns
+
+
+def _folder_value(written: str) -> bytes | None:
+    if written == _HIVE_NULL:
+        return None
+    return urllib.parse.unquote_to_bytes(os.fsencode(written))

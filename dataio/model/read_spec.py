@@ -33,7 +33,7 @@ class Agreement(NamedTuple):
 
     Attributes:
       record_columns: the key columns, where the key is the whole record.
-      by_line: whether such a key is a line of text, and not the columns of a table.
+      by_line: whether such a key is a line of text, and not a row of columns.
       neighbours: the key columns that some file has, and the other columns of such files. A file
         may lack only those, since any other name could be a typing mistake.
       backslashes: whether a CSV file was seen to escape quotes with a backslash.
@@ -75,8 +75,10 @@ class ReadSpec:
         return tuple(self.files.key) or self.agreement.record_columns or (LINE_COLUMN,)
 
     def widened(self, columns: Sequence[str]) -> tuple[str, ...]:
-        """These key columns, and those carried ones that need one type in all files: groups."""
-        return (*columns, *(() if self.wants_whole_records else self.carried))
+        """The columns that need one type in all files: these key columns, and any groups."""
+        if self.wants_whole_records:
+            return tuple(columns)
+        return (*columns, *self.carried)
 
     @property
     def wants_whole_records(self) -> bool:
@@ -89,13 +91,17 @@ class ReadSpec:
 
     @property
     def is_keyed_by_record(self) -> bool:
-        is_whole = self.wants_whole_records or bool(self.files.except_columns)
-        return is_whole and not self.files.key
+        """Whether the key is the whole record, less any columns that are excepted."""
+        if self.files.key:
+            return False
+        return self.wants_whole_records or bool(self.files.except_columns)
 
     @property
     def has_separate_columns(self) -> bool:
+        """Whether there are several key columns, each counted on its own."""
         return self.purpose is Purpose.EACH_COLUMN and len(self.files.key) > 1
 
     def rules_for(self, path: str) -> KeyRules:
         """The rules that are still to be applied to one file."""
-        return KeyRules() if path.rpartition("/")[0] in self.ruled_folders else self.files.rules
+        folder = path.rpartition("/")[0]
+        return KeyRules() if folder in self.ruled_folders else self.files.rules

@@ -4,14 +4,23 @@ import collections
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Self, TypeVar
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from freqbeam.algorithms.errors import InputError
-from freqbeam.dataio.model.batch import NO_KEY, NO_MATCH, Batch, Gap, Kind, common_kind
+from freqbeam.dataio.model.batch import (
+    MALFORMED,
+    NO_KEY,
+    NO_MATCH,
+    ZERO_WEIGHT,
+    Batch,
+    Gap,
+    Kind,
+    common_kind,
+)
 
 _Key = TypeVar("_Key")
 
@@ -38,12 +47,9 @@ class ReadStatistics:
 
     @classmethod
     def of(cls, batch: Batch) -> Self:
-        nulls = blanks = 0
-        if batch.counted is None and all(column.null_count for column in batch.columns):
-            flags = (column.is_null() for column in batch.columns)
-            nulls = functools.reduce(pc.and_, flags).true_count
-        if batch.record_bytes:
-            blanks = _count_empty(batch.columns) - nulls
+        has_one_key_each = batch.counted is None
+        nulls = _count_null(batch.columns) if has_one_key_each else 0
+        blanks = _count_empty(batch.columns) - nulls if batch.record_bytes else 0
         return cls(batch.records_counted, batch.dropped, batch.kinds, nulls, batch.gaps, blanks)
 
     @classmethod
@@ -65,52 +71,69 @@ class ReadStatistics:
         Raises:
           InputError: only the whole input could show that it was read wrongly.
         """
-        notes = []
-        keyless = sum(self.dropped.get(reason, 0) for reason in (NO_MATCH, NO_KEY))
-        readable = self.counted + keyless
+        notes: list[str] = []
         for index, name in enumerate(columns):
-            fields, files, cases = (self.gaps.get((gap, index), 0) for gap in Gap)
-            if fields and fields + files == readable:
-                raise InputError(f"no such field {name!r} in any of {_records(readable)}")
-            if files:
-                notes.append(
-                    f"some files lack the column {name!r}, so it is null in {_records(files)}"
-                )
-            if cases:
-                notes.append(
-                    f"{name!r} is null in {_records(cases)} where the field has another letter case"
-                )
+            notes += self._review_column(index, name)
         if 2 * self.nulls > self.counted:
             notes.append(f"the key is null in {self.nulls:,} of {_records(self.counted)}")
-        if keyless and not self.counted:
-            cause = "has a match" if NO_KEY not in self.dropped else "gives a key"
-            notes.append(f"no record {cause}, of {keyless:,} that were read")
-        malformed = self.dropped.get("malformed")
-        if malformed and not readable and "zero_weight" not in self.dropped:
-            notes.append(
-                f"every record was malformed ({malformed:,} in all); "
+        if not self.counted:
+            notes += self._why_no_keys()
+        return notes
+
+    @property
+    def _keyless(self) -> int:
+        """How many records were read well and gave no key."""
+        return self.dropped.get(NO_MATCH, 0) + self.dropped.get(NO_KEY, 0)
+
+    def _review_column(self, index: int, name: str) -> Iterator[str]:
+        no_field = self.gaps.get((Gap.NO_FIELD, index), 0)
+        no_column = self.gaps.get((Gap.NO_COLUMN, index), 0)
+        other_case = self.gaps.get((Gap.OTHER_CASE, index), 0)
+        readable = self.counted + self._keyless
+        if no_field and no_field + no_column == readable:
+            raise InputError(f"no such field {name!r} in any of {_records(readable)}")
+        if no_column:
+            yield f"some files lack the column {name!r}, so it is null in {_records(no_column)}"
+        if other_case:
+            records = _records(other_case)
+            yield f"{name!r} is null in {records} where the field has another letter case"
+
+    def _why_no_keys(self) -> Iterator[str]:
+        if self._keyless:
+            cause = "gives a key" if NO_KEY in self.dropped else "has a match"
+            yield f"no record {cause}, of {self._keyless:,} that were read"
+        elif self.dropped.get(MALFORMED) and ZERO_WEIGHT not in self.dropped:
+            yield (
+                f"every record was malformed ({self.dropped[MALFORMED]:,} in all); "
                 "run without `skip_malformed` to see why"
             )
-        return notes
 
 
 def add_up(counts: Iterable[Mapping[_Key, int]]) -> dict[_Key, int]:
-    """In the order of the keys, and without those that come to zero."""
+    """The sum for each key, in the order of the keys, and without those that come to zero."""
     total: collections.Counter[_Key] = collections.Counter()
-    for one in filter(None, counts):
-        total.update(one)
-    return dict(sorted((+total).items()))
+    for one in counts:
+        if one:
+            total.update(one)
+    return {key: count for key, count in sorted(total.items()) if count > 0}
+
+
+def _count_null(columns: Sequence[pa.Array]) -> int:
+    """How many rows are null in every column."""
+    if not all(column.null_count for column in columns):
+        return 0
+    return functools.reduce(pc.and_, (column.is_null() for column in columns)).true_count
 
 
 def _count_empty(columns: Sequence[pa.Array]) -> int:
     """How many rows are empty or null in every column."""
-    empty, count = pa.scalar(True), 0
+    is_empty = pa.scalar(True)
     for column in columns:
-        empty = pc.and_(empty, pc.equal(column, b"").fill_null(True))
-        if not (count := empty.true_count):
-            break
-    return count
+        is_empty = pc.and_(is_empty, pc.equal(column, b"").fill_null(True))
+        if not is_empty.true_count:
+            return 0
+    return is_empty.true_count
 
 
 def _records(count: int) -> str:
-    return f"{count:,} record{'s' * (count != 1)}"
+    return "1 record" if count == 1 else f"{count:,} records"

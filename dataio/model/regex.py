@@ -4,7 +4,7 @@ import re
 
 from freqbeam.algorithms.errors import OptionError
 
-# The pieces of RE2's syntax within which a parenthesis is no group, and then the groups.
+# The tokens of RE2's syntax within which a parenthesis is no group, and then the groups.
 _SYNTAX = re.compile(
     r"""
       \\Q(?P<quoted>.*?)(?:\\E|\Z)
@@ -15,21 +15,27 @@ _SYNTAX = re.compile(
     """,
     re.VERBOSE | re.DOTALL,
 )
+# What RE2 says of the features of other engines that it lacks.
+_PERL_ONLY = re.compile(r"perl operator|named capture group: \(\?<[=!]|sequence: \\\d")
 
 
 def with_one_named_group(regex: str) -> str:
     """The same valid expression as Arrow wants it: the key is a named group, and the only one."""
-    pieces, has_group = [], False
-    for piece in _SYNTAX.finditer(regex):
-        if piece["group"]:
-            pieces.append("(?:" if has_group else "(?P<key>")
+    rewritten = ""
+    has_group = False
+    for token in _SYNTAX.finditer(regex):
+        if token["group"]:
+            rewritten += "(?:" if has_group else "(?P<key>"
             has_group = True
-        else:  # a quotation may run to the end, and would take our parenthesis in
-            pieces.append(piece[0] if piece["quoted"] is None else rf"\Q{piece['quoted']}\E")
-    return "".join(pieces) if has_group else f"(?P<key>{''.join(pieces)})"
+        elif token["quoted"] is not None:  # it may run to the end, and take our parenthesis in
+            rewritten += rf"\Q{token['quoted']}\E"
+        else:
+            rewritten += token[0]
+    return rewritten if has_group else f"(?P<key>{rewritten})"
 
 
 def check_regex(regex: str) -> None:
+    """Raises OptionError unless RE2 can compile the expression."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
@@ -37,6 +43,6 @@ def check_regex(regex: str) -> None:
         pc.match_substring_regex(pa.array([""]), regex)
     except (pa.ArrowInvalid, UnicodeError) as error:
         cause = str(error).removeprefix("Invalid regular expression: ")
-        lacks = re.search(r"perl operator|named capture group: \(\?<[=!]|sequence: \\\d", cause)
-        hint = "; RE2 has no look-around and no back-references" if lacks else ""
-        raise OptionError(f"`match` is not a regular expression of RE2: {cause}{hint}") from None
+        if _PERL_ONLY.search(cause):
+            cause += "; RE2 has no look-around and no back-references"
+        raise OptionError(f"`match` is not a regular expression of RE2: {cause}") from None

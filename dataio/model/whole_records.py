@@ -56,8 +56,10 @@ class EncodedRecords:
 
     def text_ends(self) -> NDArray[np.int64]:
         """Where each record of text ends, less its one line end."""
-        ends = self.ends - (self.data[self.ends - 1] == ord("\n"))
-        return ends - ((ends > self.starts) & (self.data[ends - 1] == ord("\r")))
+        has_lf = self.data[self.ends - 1] == ord("\n")
+        ends = self.ends - has_lf
+        has_cr = (ends > self.starts) & (self.data[ends - 1] == ord("\r"))
+        return ends - has_cr
 
 
 @dataclasses.dataclass(frozen=True)

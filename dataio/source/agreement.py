@@ -20,20 +20,22 @@ from freqbeam.dataio.model.read_spec import Agreement, ReadSpec
 def agree(spec: ReadSpec, sample: Sequence[Reader], others: Iterable[Reader]) -> Agreement:
     """What a sample of files agrees on. `others` are searched for a key column that it lacks."""
     filled = [reader for reader in sample if reader.columns or reader.open_ended]
-    found = Agreement(
+    agreement = Agreement(
         backslashes=any(reader.shape.backslashes for reader in filled),
         has_schemas=any(reader.has_schema for reader in filled),
         has_json=any(reader.open_ended for reader in filled),
     )
     if filled and spec.is_keyed_by_record:
+        by_line = filled[0].by_line
         for reader in filled:
-            check_comparable(reader, filled[0].by_line)
+            check_comparable(reader, by_line)
         names = united([list(record_columns(reader)) for reader in filled])
         _check_excepted(spec, filled)
-        found = found._replace(record_columns=names, by_line=filled[0].by_line)
+        agreement = agreement._replace(record_columns=names, by_line=by_line)
     if all(reader.open_ended for reader in filled):
-        return found
-    return found._replace(neighbours=_neighbours((*spec.files.key, *spec.carried), filled, others))
+        return agreement
+    wanted = (*spec.files.key, *spec.carried)
+    return agreement._replace(neighbours=_neighbours(wanted, filled, others))
 
 
 def united(headers: Iterable[Sequence[str]]) -> tuple[str, ...]:
@@ -53,23 +55,34 @@ def check_names(spec: ReadSpec, sample: Sequence[Reader], *, is_all: bool) -> li
     filled = [reader for reader in sample if reader.columns]
     if not filled:
         return []
+    names = [*spec.files.key, *spec.carried, *spec.files.except_columns]
+    if spec.files.weight is not None:
+        names.append(spec.files.weight)
     notes = []
-    weight = [] if spec.files.weight is None else [spec.files.weight]
-    for name in (*spec.files.key, *spec.carried, *spec.files.except_columns, *weight):
-        if any(has_column(reader, name) or not reader.open_ended for reader in filled):
-            continue
-        fields = list(dict.fromkeys(field for reader in filled for field in reader.columns))
-        if spec.files.format and not is_all:
-            if near := nearest(name, fields):
-                notes.append(f"the first records have no field {name!r}; the nearest is {near!r}")
-        elif not any(reader.may_hold(name) for reader in sample):
-            advice = "" if is_all else " (if it is only rare, say `format='jsonl'`)"
-            raise unknown_column(filled[0], name, advice, fields)
+    for name in names:
+        if all(reader.open_ended and not has_column(reader, name) for reader in filled):
+            notes += _check_unseen_field(spec, name, sample, is_all=is_all)
     if not spec.files.key and not spec.is_keyed_by_record:
-        names = united(select_columns(reader).stored[:1] for reader in filled)
-        if len(names) > 1:
-            notes.append(f"the columns {names[0]!r} and {names[1]!r} are counted as one")
+        counted = united(select_columns(reader).stored[:1] for reader in filled)
+        if len(counted) > 1:
+            notes.append(f"the columns {counted[0]!r} and {counted[1]!r} are counted as one")
     return notes
+
+
+def _check_unseen_field(
+    spec: ReadSpec, name: str, sample: Sequence[Reader], *, is_all: bool
+) -> list[str]:
+    """Refuses a field that the first records of JSON lack, unless it may be only rare."""
+    filled = [reader for reader in sample if reader.columns]
+    fields = list(dict.fromkeys(field for reader in filled for field in reader.columns))
+    if spec.files.format and not is_all:
+        near = nearest(name, fields)
+        if near:
+            return [f"the first records have no field {name!r}; the nearest is {near!r}"]
+    elif not any(reader.may_hold(name) for reader in sample):
+        advice = "" if is_all else " (if it is only rare, say `format='jsonl'`)"
+        raise unknown_column(filled[0], name, advice, fields)
+    return []
 
 
 def check_rules(spec: ReadSpec) -> list[str]:
@@ -85,25 +98,33 @@ def check_rules(spec: ReadSpec) -> list[str]:
 
 
 def _check_excepted(spec: ReadSpec, sample: Sequence[Reader]) -> None:
-    """A name that no table has is a typing mistake, which would leave every record distinct."""
+    """A name that no file has is a typing mistake, which would leave every record distinct."""
     if any(reader.open_ended for reader in sample):
         return
-    known = united([*reader.record_columns, *constants(reader)] for reader in sample)
+    columns = united([*reader.record_columns, *constants(reader)] for reader in sample)
     for name in spec.files.except_columns:
-        if not matching(name, known):
-            raise unknown_column(sample[0], name, "", known)
+        if not matching(name, columns):
+            raise unknown_column(sample[0], name, "", columns)
 
 
 def _neighbours(
-    key: Sequence[str], sample: Sequence[Reader], others: Iterable[Reader]
+    wanted: Sequence[str], sample: Sequence[Reader], others: Iterable[Reader]
 ) -> frozenset[str]:
-    wanted = set(key)
+    """The wanted columns that some file has, and the other columns of such files."""
     names: set[str] = set()
-    for readers in (sample, others):
-        for reader in readers if wanted else ():
-            if held := {name for name in key if has_column(reader, name)}:
-                wanted -= held
-                names.update(held, reader.columns)
-            if not wanted and readers is others:
+    unseen = set(wanted)
+
+    def look_at(reader: Reader) -> None:
+        held = [name for name in wanted if has_column(reader, name)]
+        if held:
+            unseen.difference_update(held)
+            names.update(held, reader.columns)
+
+    for reader in sample:
+        look_at(reader)
+    if unseen:
+        for reader in others:
+            look_at(reader)
+            if not unseen:
                 break
     return frozenset(names)

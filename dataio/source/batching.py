@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,61 +16,114 @@ from freqbeam.dataio.keys.record_keys import keys_of_records
 from freqbeam.dataio.keys.spelling import canonicalise
 from freqbeam.dataio.keys.value_types import Widening, widen
 from freqbeam.dataio.keys.weights import parse_weights
-from freqbeam.dataio.model.batch import Batch, Gap, Kind, Malformed
+from freqbeam.dataio.model.batch import (
+    BLANK_LINE,
+    MALFORMED,
+    ZERO_WEIGHT,
+    Batch,
+    Gap,
+    Kind,
+    Malformed,
+)
 from freqbeam.dataio.model.read_statistics import add_up
+from freqbeam.dataio.model.whole_records import WholeRecords
 
 
 def to_batches(
     reader: Reader, selection: ColumnPlaces, widenings: Sequence[Widening], records: Records
 ) -> Iterator[Batch]:
-    """One batch, unless a record can give several keys."""
-    rules = reader.spec.rules_for(reader.listed.path)
+    """The keys of some records: one batch, unless a record can give several keys."""
     batch = _to_batch(reader, selection, widenings, records)
-    if carried := len(reader.spec.carried):
+    carried = len(reader.spec.carried)
+    if carried:
         columns = batch.columns
         batch = dataclasses.replace(batch, columns=columns[:-carried], carried=columns[-carried:])
-    # A line comes before its folders' columns.
-    return keys_of_records(batch, rules, subject=0 if reader.spec.is_keyed_by_record else -1)
+    # Rules cut the last key column. In a whole record they cut the line, which comes first.
+    subject = 0 if reader.spec.is_keyed_by_record else -1
+    return keys_of_records(batch, reader.spec.rules_for(reader.listed.path), subject)
 
 
 def _to_batch(
     reader: Reader, selection: ColumnPlaces, widenings: Sequence[Widening], records: Records
 ) -> Batch:
+    """A row for each sound record, with the carried columns still among those of the key."""
+    spelled = _selected_columns(reader, selection, widenings, records)
+    weights = None
+    faults = records.faults
+    if reader.files.weight is not None:
+        weight_column, _ = spelled.pop()
+        weights, weight_faults = parse_weights(weight_column, typed=reader.typed)
+        faults = weight_faults | faults
+    columns, kinds = zip(*spelled, strict=True)
+    whole = _with_folder_columns(reader, records.whole)
+
+    keep, dropped, malformed = _sift(reader, records, faults, weights)
+    if keep is not None:
+        columns = tuple(column.filter(keep) for column in columns)
+        weights = None if weights is None else weights[keep]
+        whole = None if whole is None else whole.filter(keep)
+    return Batch(
+        columns,
+        kinds,
+        weights,
+        dropped,
+        malformed,
+        records=whole,
+        record_bytes=max(1, records.size) if reader.spec.wants_whole_records else 0,
+        gaps=_gaps(selection.columns[: len(columns)], records, keep),
+    )
+
+
+def _selected_columns(
+    reader: Reader, selection: ColumnPlaces, widenings: Sequence[Widening], records: Records
+) -> list[tuple[pa.Array, Kind]]:
+    """Each column of the selection, spelled in the type that all the input's files share."""
     stored = dict(zip(selection.stored, records.columns, strict=True))
     spelled = [
-        stored[column] if isinstance(column, str) else _repeat(column, records.count)
-        for column in selection.columns
+        stored[place] if isinstance(place, str) else _repeat(place, records.count)
+        for place in selection.columns
     ]
     for widening in widenings:
         name = selection.columns[widening.column]
         if isinstance(name, str):
             spelled[widening.column] = _widened(reader, name, stored[name], widening)
-    columns, kinds = zip(*spelled, strict=True)
-    weights, faults = None, records.faults
-    if reader.files.weight is not None:
-        weights, weight_faults = parse_weights(columns[-1], typed=reader.typed)
-        columns, kinds, faults = columns[:-1], kinds[:-1], weight_faults | faults
-    whole, size = records.whole, max(1, records.size) if reader.spec.wants_whole_records else 0
-    if whole is not None and (given := constants(reader)):
-        whole = dataclasses.replace(whole, shape=dataclasses.replace(whole.shape, constants=given))
-    if not faults and records.blank is None and (weights is None or weights.all()):
-        gaps = _gaps(selection.columns[: len(columns)], records, None)
-        return Batch(columns, kinds, weights, records=whole, record_bytes=size, gaps=gaps)
+    return spelled
 
+
+def _with_folder_columns(reader: Reader, whole: WholeRecords | None) -> WholeRecords | None:
+    if whole is None:
+        return None
+    given = constants(reader)
+    if not given:
+        return whole
+    return dataclasses.replace(whole, shape=dataclasses.replace(whole.shape, constants=given))
+
+
+class _Sifted(NamedTuple):
+    """Which records stay, or None if all do, and what became of the others."""
+
+    keep: NDArray[np.bool_] | None
+    dropped: dict[str, int]
+    malformed: tuple[Malformed, ...]
+
+
+def _sift(
+    reader: Reader, records: Records, faults: dict[int, str], weights: NDArray[np.uint64] | None
+) -> _Sifted:
+    """Leaves out blank lines, then malformed records, and then those that weigh nothing."""
+    has_zero_weight = weights is not None and not weights.all()
+    if not faults and records.blank is None and not has_zero_weight:
+        return _Sifted(None, {}, ())
     blank = np.zeros(records.count, np.bool_) if records.blank is None else records.blank
     faulty = sorted(row for row in faults if not blank[row])
     malformed = tuple(_set_aside(reader, records, row, faults[row]) for row in faulty)
     keep = ~blank
     keep[faulty] = False
-    dropped = {"blank_line": int(blank.sum()), "malformed": len(malformed)}
+    dropped = {BLANK_LINE: int(blank.sum()), MALFORMED: len(malformed)}
     if weights is not None:
-        dropped["zero_weight"] = int((keep & (weights == 0)).sum())
+        dropped[ZERO_WEIGHT] = int((keep & (weights == 0)).sum())
         keep &= weights != 0
-        weights = weights[keep]
-    columns = tuple(column.filter(keep) for column in columns)
-    whole = None if whole is None else whole.filter(keep)
-    gaps = _gaps(selection.columns[: len(columns)], records, keep)
-    return Batch(columns, kinds, weights, add_up([dropped]), malformed, whole, size, gaps)
+    return _Sifted(keep, add_up([dropped]), malformed)
 
 
 def _widened(
@@ -78,11 +132,12 @@ def _widened(
     own = reader.value_type(name)
     if own is None or own == widening.to or own.name == "bytes":
         return spelled
+    values, _ = spelled
     try:
-        if not is_lists(spelled[0]):
-            return widen(spelled[0], own, widening.to)
-        items, kind = widen(spelled[0].flatten(), own, widening.to)
-        return as_lists(offsets_of(spelled[0]), items), kind
+        if not is_lists(values):
+            return widen(values, own, widening.to)
+        items, kind = widen(values.flatten(), own, widening.to)
+        return as_lists(offsets_of(values), items), kind
     except ValueError as error:
         raise InputError(
             f"the column {name!r} is of type {own.name} in {reader.listed.path} and float in "
@@ -93,6 +148,7 @@ def _widened(
 def _gaps(
     places: Sequence[Place], records: Records, keep: NDArray[np.bool_] | None
 ) -> dict[tuple[Gap, int], int]:
+    """How many of the kept records lack each of these columns, by how they lack it."""
     gaps = {}
     for index, place in enumerate(places):
         if isinstance(place, Lacking):

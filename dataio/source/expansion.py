@@ -18,18 +18,20 @@ _BYTES_PER_PLACE = 32 << 10
 
 def sample_expansion(readers: Sequence[Reader], extents: Sequence[Extent]) -> Expansion | None:
     """The expansion of a sample of files, or None if no record gives more than one key."""
-    if all(
-        reader.files.rules.one_key_at_most and not has_lists(reader, select_columns(reader))
-        for reader in readers
-    ):
+    if not any(map(_may_expand, readers)):
         return None
     decoded = max(sum(extent.total.decoded for extent in extents), 1)
     keys = size = 0.0
     for reader, extent in zip(readers, extents, strict=True):
         places = max(1, round(_PLACES * extent.total.decoded / decoded))
         own_keys, own_size = _keys_of_file(reader, extent, places)
-        keys, size = keys + max(own_keys, extent.total.records), size + own_size
+        keys += max(own_keys, extent.total.records)
+        size += own_size
     return Expansion(keys / decoded, size / decoded)
+
+
+def _may_expand(reader: Reader) -> bool:
+    return not reader.files.rules.one_key_at_most or has_lists(reader, select_columns(reader))
 
 
 def expanded(amount: Amount, expansion: Expansion | None) -> Amount:
@@ -43,15 +45,18 @@ def expanded(amount: Amount, expansion: Expansion | None) -> Amount:
 def _keys_of_file(reader: Reader, extent: Extent, places: int) -> tuple[float, float]:
     """About how many keys a file gives, and their bytes."""
     selection = select_columns(reader)
+    if not selection.columns:
+        return 0, 0
     keys = size = records = decoded = 0
-    for part in _parts(extent, places) if selection.columns else ():
+    for part in _parts(extent, places):
         # The job itself reports what is wrong with a record, and reports the first such.
         with contextlib.suppress(InputError), naming_failures(reader.listed.path):
             for found in itertools.islice(reader.read(selection.stored, part), 1):
                 for batch in to_batches(reader, selection, (), found):
                     keys += len(batch)
                     size += sum(column.nbytes for column in batch.columns)
-                records, decoded = records + found.count, decoded + found.size
+                records += found.count
+                decoded += found.size
     # Columnar files know their rows. The others know their bytes better.
     if extent.unit == Unit.ROW_GROUPS:
         scale = extent.total.records / max(records, 1)
@@ -61,7 +66,9 @@ def _keys_of_file(reader: Reader, extent: Extent, places: int) -> tuple[float, f
 
 
 def _parts(extent: Extent, places: int) -> Iterator[range | None]:
-    size, groups = extent.total.stored, len(extent.amounts)
+    """Small parts from so many places in a file. None is the whole file."""
+    size = extent.total.stored
+    groups = len(extent.amounts)
     if extent.unit == Unit.ROW_GROUPS:
         places = min(places, groups, _MOST_ROW_GROUPS)
         for place in range(places):

@@ -1,6 +1,7 @@
 """Files as a block source."""
 
 import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 from typing import Self
 
@@ -8,10 +9,7 @@ from freqbeam.algorithms.cost.sizing import block_growth
 from freqbeam.algorithms.errors import InputError
 from freqbeam.dataio.model.batch import Batch
 from freqbeam.dataio.model.block_source import BlockLimit, SizeEstimate
-from freqbeam.dataio.model.files import (
-    Files,
-    with_larger_blocks,
-)
+from freqbeam.dataio.model.files import Files, with_larger_blocks
 from freqbeam.dataio.model.read_spec import Purpose, ReadSpec
 from freqbeam.dataio.source import splits
 from freqbeam.dataio.source.agreement import united
@@ -25,11 +23,15 @@ from freqbeam.dataio.storage.meter import ReadMeter
 
 @dataclasses.dataclass(frozen=True)
 class FileSource:
-    """Files that have been surveyed, with all that the survey settled. Every job reads these."""
+    """Files that have been surveyed, as a `BlockSource`. Every job reads these.
+
+    Attributes:
+      peers: all the inputs, this one too, whose keys are compared. See `comparable`.
+    """
 
     spec: ReadSpec
     survey: Survey
-    peers: tuple[ReadSpec, ...] = ()  # see `comparable`
+    peers: tuple[ReadSpec, ...] = ()
 
     @classmethod
     def open(
@@ -39,7 +41,7 @@ class FileSource:
         spec, notes = as_roll_up(ReadSpec(files, purpose, tuple(carried)))
         found = survey(spec)
         grown = with_larger_blocks(spec.files, block_growth(found.splits))
-        fewer = -(-found.splits * files.block_size // grown.block_size)
+        fewer = math.ceil(found.splits * files.block_size / grown.block_size)
         return cls(
             dataclasses.replace(spec, files=grown, agreement=found.agreement),
             dataclasses.replace(found, splits=fewer, notes=(*notes, *found.notes)),
@@ -88,23 +90,26 @@ def comparable(*sources: FileSource) -> list[FileSource]:
 
     Their typed files share common types, and their whole records are matched by column name.
     """
-    inputs = [source.spec for source in sources]
-    if all(spec.is_keyed_by_record for spec in inputs):
-        known = [spec.agreement for spec in inputs if spec.agreement.record_columns]
-        if len({one.by_line for one in known}) > 1:
-            raise InputError(
-                "one input holds lines and another a table, so whole records cannot be compared; "
-                "name the columns to compare with `key`"
-            )
-        names = united(one.record_columns for one in known)
-        by_line = any(one.by_line for one in known)  # an empty input has no say
-        inputs = [
-            dataclasses.replace(
-                one, agreement=one.agreement._replace(record_columns=names, by_line=by_line)
-            )
-            for one in inputs
-        ]
-        surveys = [dataclasses.replace(one.survey, columns=inputs[0].columns) for one in sources]
-    else:
-        surveys = [source.survey for source in sources]
-    return [FileSource(*pair, tuple(inputs)) for pair in zip(inputs, surveys, strict=True)]
+    if all(source.spec.is_keyed_by_record for source in sources):
+        sources = _with_same_record_columns(sources)
+    peers = tuple(source.spec for source in sources)
+    return [dataclasses.replace(source, peers=peers) for source in sources]
+
+
+def _with_same_record_columns(sources: Sequence[FileSource]) -> tuple[FileSource, ...]:
+    # An empty input has no say.
+    agreements = [one.spec.agreement for one in sources if one.spec.agreement.record_columns]
+    if len({agreement.by_line for agreement in agreements}) > 1:
+        raise InputError(
+            "one input holds lines and another a table, so whole records cannot be compared; "
+            "name the columns to compare with `key`"
+        )
+    names = united(agreement.record_columns for agreement in agreements)
+    by_line = any(agreement.by_line for agreement in agreements)
+
+    def with_those_columns(source: FileSource) -> FileSource:
+        agreement = source.spec.agreement._replace(record_columns=names, by_line=by_line)
+        spec = dataclasses.replace(source.spec, agreement=agreement)
+        return FileSource(spec, dataclasses.replace(source.survey, columns=spec.columns))
+
+    return tuple(map(with_those_columns, sources))

@@ -2,12 +2,13 @@
 
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from freqbeam.algorithms.errors import InputError, MismatchError, OptionError
 from freqbeam.algorithms.keys.rules import differing
 from freqbeam.dataio.discovery.listing import list_files, some
 from freqbeam.dataio.formats.common.columns import constants, matching
+from freqbeam.dataio.formats.common.reader import Reader
 from freqbeam.dataio.model import progress
 from freqbeam.dataio.model.files import Files, with_rules
 from freqbeam.dataio.model.read_spec import Purpose, ReadSpec
@@ -30,7 +31,8 @@ def open_files(
 
 def open_compared(inputs: Sequence[Files]) -> list[FileSource]:
     """Inputs whose keys will be compared. An earlier result among them has rules of its own."""
-    first, *others = sources = list(map(open_files, inputs))
+    sources = [open_files(files) for files in inputs]
+    first, *others = sources
     for other in others:
         if other.files.rules != first.files.rules:
             raise MismatchError(
@@ -44,28 +46,35 @@ def key_columns(files: Files) -> tuple[list[str], list[str]]:
 
     The fields of structs and the columns of folders are among them. The weight is in neither list.
     """
-    # With some column named, text of no known extension is read as a table and not as lines.
     readers = []
     if files.format != "lines":
+        # With some column named, text of no known extension is read as CSV and not as lines.
         readers = sample_readers(ReadSpec(dataclasses.replace(files, key="*")))
     if not any(reader.columns for reader in readers):
         raise InputError(f"{some(files.paths)}: found no columns to count")
-    usable, unusable = [], []
-    for reader in readers:
-        usable.append([*reader.columns, *constants(reader)])
-        unusable += [
-            name
-            for name in reader.columns
-            if len(matching(name, reader.columns)) > 1 or not reader.can_be_key(name)
-        ]
-    names = list(united(usable))
-    weight = [] if files.weight is None else matching(files.weight, names)
-    # A JSON object that is null in some records is listed beside its fields.
-    has_json = any(reader.open_ended for reader in readers)
-    objects = {name for name in names if has_json and any(n.startswith(f"{name}.") for n in names)}
-    names = [name for name in names if name not in weight and name not in objects]
+
+    names = list(united([*reader.columns, *constants(reader)] for reader in readers))
+    if any(reader.open_ended for reader in readers):
+        # A JSON object that is null in some records is listed beside its fields.
+        names = [name for name in names if not _has_fields(name, names)]
+    if files.weight is not None:
+        weight = matching(files.weight, names)
+        names = [name for name in names if name not in weight]
+
+    unusable = [name for reader in readers for name in _unusable_columns(reader)]
     left_out = [name for name in names if matching(name, unusable)]
     return [name for name in names if name not in left_out], left_out
+
+
+def _has_fields(name: str, names: Sequence[str]) -> bool:
+    return any(other.startswith(f"{name}.") for other in names)
+
+
+def _unusable_columns(reader: Reader) -> Iterator[str]:
+    for name in reader.columns:
+        is_ambiguous = len(matching(name, reader.columns)) > 1
+        if is_ambiguous or not reader.can_be_key(name):
+            yield name
 
 
 def open_records(
@@ -92,11 +101,14 @@ def open_records(
     reference = None
     if rest:
         source, reference = comparable(source, _open_reference(rest, source))
-    return source, open_history(with_ids, source, reference) if with_ids else reference
+    if with_ids:
+        return source, open_history(with_ids, source, reference)
+    return source, reference
 
 
 def _open_reference(against: Files, source: FileSource) -> FileSource:
-    files, against = source.files, with_rules(against, source.files.rules)
+    files = source.files
+    against = with_rules(against, files.rules)
     if files.key and not against.key:
         reference = _keyed_like(against, source)
     else:

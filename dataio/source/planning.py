@@ -1,4 +1,7 @@
-"""Cuts an input into splits of similar size."""
+"""Cuts an input into splits of similar size.
+
+The *load* of some input is the share of a full split that it takes up, by bytes or by records.
+"""
 
 import functools
 import itertools
@@ -63,6 +66,8 @@ def key_types(spec: ReadSpec, peers: Sequence[ReadSpec] = ()) -> list[ValueType 
 
 
 class Measured(NamedTuple):
+    """What an open file shows: the columns to read, the key's types, and how much it holds."""
+
     names: list[str]
     types: _Types
     extent: Extent
@@ -96,26 +101,30 @@ def _all_types(
 ) -> list[tuple[str, _Types]]:
     """The key's types in each typed file of an input and of its peers."""
     types: list[tuple[str, _Types]] = []
-    for one in peers or [spec]:
-        own, known = (listing, opened) if one == spec else (list_files(one.files.paths), {})
-        types += _key_types(one, own, known)
+    for peer in peers or [spec]:
+        if peer == spec:
+            types += _key_types(spec, listing, opened)
+        else:
+            types += _key_types(peer, list_files(peer.files.paths), {})
     return types
 
 
 def _key_types(
-    spec: ReadSpec, listing: Sequence[ListedFile], known: dict[ListedFile, Measured]
+    spec: ReadSpec, listing: Sequence[ListedFile], opened: dict[ListedFile, Measured]
 ) -> list[tuple[str, _Types]]:
     """The key types of each typed file. Names that say text are believed until one turns up."""
     if spec.files.format in TEXT_FORMATS:
         return []
 
     def types_in(listed: ListedFile) -> _Types:
-        if listed in known:
-            return known[listed].types
+        if listed in opened:
+            return opened[listed].types
         file = InputFile(listed)
-        return _types_of(open_listed(spec, file)) if listed.size and typed_format(file) else []
+        if not listed.size or not typed_format(file):
+            return []
+        return _types_of(open_listed(spec, file))
 
-    doubtful = [s for s in listing if s in known or not looks_like_text(s.path)]
+    doubtful = [one for one in listing if one in opened or not looks_like_text(one.path)]
     types = dict(zip(doubtful, in_threads(types_in, doubtful), strict=True))
     if spec.agreement.has_schemas or any(types.values()):
         rest = [listed for listed in listing if listed not in types]
@@ -135,7 +144,6 @@ def _guess_extent(listed: ListedFile) -> Extent:
 
 
 def _load(spec: ReadSpec, amount: Amount) -> float:
-    """The share of a full split that this much takes up."""
     amount = expanded(amount, spec.agreement.expansion)
     return max(amount.decoded / spec.files.block_size, amount.records / spec.files.block_records)
 
@@ -143,6 +151,7 @@ def _load(spec: ReadSpec, amount: Amount) -> float:
 def lay_out(
     spec: ReadSpec, listing: Sequence[ListedFile], extents: dict[ListedFile, Extent]
 ) -> list[FileSplit]:
+    """The splits of these files. A file with no extent is never cut, and its size is guessed."""
     sized = [(listed, extents.get(listed) or _guess_extent(listed)) for listed in listing]
     total = sum(max(_load(spec, extent.total), 1 / MAX_FILES) for _, extent in sized)
     target = min(1, max(total / _FEWEST_SPLITS, _SMALLEST_LOAD))
@@ -180,13 +189,15 @@ def _even_runs(loads: Sequence[float], count: int) -> Iterator[tuple[int, int]]:
 
 
 def _pack(parts: Iterable[tuple[FilePart, float]], target: float) -> Iterator[FileSplit]:
+    """Consecutive parts, gathered into splits of about the target's load."""
     packed: list[FilePart] = []
     total = 0.0
     for part, load in parts:
         load = max(load, 1 / MAX_FILES)
         if packed and (total + load > target * 1.05 or len(packed) == MAX_FILES):
             yield FileSplit(tuple(packed))
-            packed, total = [], 0.0
+            packed = []
+            total = 0.0
         packed.append(part)
         total += load
     if packed:

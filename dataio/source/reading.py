@@ -65,13 +65,18 @@ def _fetch(parts: Iterable[FilePart], meter: ReadMeter | None) -> Iterator[Input
         if not part.listed.version:  # else the first bytes that come will show a change
             check_file(part.listed)
         file = InputFile(part.listed, meter)
-        file.expect_ends([part.stop] if part.unit == Unit.BYTES else [])
+        if part.unit == Unit.BYTES:
+            file.expect_ends([part.stop])
         return file
 
     runs = itertools.groupby(parts, lambda part: (_is_small(part), is_remote(part.listed.path)))
     for (are_small, are_remote), run in runs:
-        each = in_threads if are_small and are_remote else map
-        yield from each(load if are_small else open_large, run)
+        if not are_small:
+            yield from map(open_large, run)
+        elif are_remote:
+            yield from in_threads(load, run)
+        else:
+            yield from map(load, run)
 
 
 def _is_small(part: FilePart) -> bool:
@@ -80,14 +85,17 @@ def _is_small(part: FilePart) -> bool:
 
 
 def _read_keys(spec: ReadSpec, split: FileSplit, fetched: Iterable[InputFile]) -> Iterator[Batch]:
+    """A split's keys. Runs of small CSV files with one header are read as a single file."""
     parts = iter(split.parts)
     # Joined files are held whole, and get the same rules.
     may_join = spec.files.ngrams == 1 and not spec.ruled_folders
     for run in alike_runs(fetched):
         spans = [next(parts).span for _ in run]
-        if may_join and len(run) > 1 and (batches := _read_joined(spec, Joined(run))):
-            yield from batches
-            continue
+        if may_join and len(run) > 1:
+            batches = _read_joined(spec, Joined(run))
+            if batches:
+                yield from batches
+                continue
         for file, span in zip(run, spans, strict=True):
             yield from _read_part(spec, file, span, split.widenings, whole=False)
 
@@ -103,8 +111,9 @@ def _read_joined(spec: ReadSpec, joined: Joined) -> list[Batch]:
         texts = [some.whole for some in found if isinstance(some.whole, EncodedRecords)]
         if any(some.faults for some in found) or not joined.ends_with_each_file(texts):
             return []
-        keys = (dataclasses.replace(some, whole=None) for some in found)
-        batches = [one for some in keys for one in to_batches(reader, selection, (), some)]
+        batches: list[Batch] = []
+        for records in found:
+            batches += to_batches(reader, selection, (), dataclasses.replace(records, whole=None))
     except InputError:
         return []
     return [] if any(batch.malformed for batch in batches) else batches
@@ -117,7 +126,8 @@ def _read_part(
     widenings: Sequence[Widening],
     whole: bool,
 ) -> Iterator[Batch]:
-    listed, may_change = file.listed, file.whole is None
+    listed = file.listed
+    may_change = file.whole is None  # else it is all in memory
     try:
         with naming_failures(listed.path):
             reader = open_reader(spec, file)
@@ -138,14 +148,17 @@ def _merge_small(batches: Iterable[Batch]) -> Iterator[Batch]:
     rows = size = 0
     for batch in batches:
         batch_size = _size_if_small(batch)
-        if run and (batch_size is None or rows + len(batch) > BATCH_ROWS or size >= BATCH_BYTES):
+        is_full = rows + len(batch) > BATCH_ROWS or size >= BATCH_BYTES
+        if run and (batch_size is None or is_full):
             yield _concatenate(run)
-            run, rows, size = [], 0, 0
+            run = []
+            rows = size = 0
         if batch_size is None:
             yield batch
         else:
             run.append(batch)
-            rows, size = rows + len(batch), size + batch_size
+            rows += len(batch)
+            size += batch_size
     if run:
         yield _concatenate(run)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from freqbeam.algorithms.errors import InputError, MismatchError
 from freqbeam.algorithms.keys.rules import OLD_WORDS, differing
@@ -19,12 +20,40 @@ from freqbeam.dataio.results.manifest import SUMMARY
 from freqbeam.dataio.storage import directories
 from freqbeam.dataio.storage.failures import naming_failures
 
-_MOST_BYSTANDERS = 16
+_MOST_STRAY_FILES = 16  # beside some results, that are opened to see whether they are data
 
 
 def as_roll_up(spec: ReadSpec) -> tuple[ReadSpec, list[str]]:
     """The spec with the columns and rules of the results that it reads, and notes for the user."""
-    files = spec.files
+    files, results, has_data, notes = _find_results(spec.files)
+    if not results or files.format == "lines":
+        return dataclasses.replace(spec, files=files), notes
+
+    _check_same_keys(files, results)
+    if spec.purpose in (Purpose.KEYS, Purpose.EACH_COLUMN):  # only those have a use for weights
+        notes += _cautions(files, results)
+    with_old_words = [result.folder for result in results if result.rules.has_old_words]
+    if with_old_words:
+        notes.append(f"{some(with_old_words)}: {OLD_WORDS}")
+    spec = dataclasses.replace(spec, files=_with_columns_of(results[0], files, has_data))
+    return _under_their_rules(spec, results, has_data), notes
+
+
+class _Found(NamedTuple):
+    """The counts of keys among an input's paths.
+
+    Attributes:
+      files: the input, less any files that were passed over.
+      has_data: whether it holds anything besides those results.
+    """
+
+    files: Files
+    results: list[Result]
+    has_data: bool
+    notes: list[str]
+
+
+def _find_results(files: Files) -> _Found:
     paths: list[str] = []
     notes: list[str] = []
     by_folder: dict[str, Result] = {}
@@ -38,34 +67,33 @@ def as_roll_up(spec: ReadSpec) -> tuple[ReadSpec, list[str]]:
         else:
             paths.append(path)
         by_folder |= {one.folder: one for one in read if one.key_columns and not one.holds_records}
-        has_data |= not read or read[0].holds_records
+        if not read or read[0].holds_records:
+            has_data = True
     if notes:
         files = dataclasses.replace(files, paths=paths)
-    results = list(by_folder.values())
-    if not results or files.format == "lines":
-        return dataclasses.replace(spec, files=files), notes
+    return _Found(files, list(by_folder.values()), has_data, notes)
 
-    _check_same_keys(files, results)
+
+def _with_columns_of(result: Result, files: Files, has_data: bool) -> Files:
+    """The files with a result's key columns, unless they name their own, and with its counts."""
     if files.except_columns:  # a result's key columns already leave those out
-        if files.except_columns != results[0].rules.except_columns:
-            raise _other_rules(results[0], files)
+        if files.except_columns != result.rules.except_columns:
+            raise _other_rules(result, files)
         files = dataclasses.replace(files, except_columns=())
-    columns = results[0].key_columns
+    columns = result.key_columns
+    weight = count_column(columns) if _weighs_by_count(files, result) else files.weight
     # Other files may call their only column something else.
-    is_plain = has_data and len(columns) == 1 and files.weight is not None
-    key = files.key or (() if is_plain else columns)
-    weight = count_column(columns) if _weighs_by_count(files, results[0]) else files.weight
-    if spec.purpose in (Purpose.KEYS, Purpose.EACH_COLUMN):  # only those have a use for weights
-        notes += _cautions(files, results)
-    if old := [one.folder for one in results if one.rules.has_old_words]:
-        notes.append(f"{some(old)}: {OLD_WORDS}")
-    spec = dataclasses.replace(spec, files=dataclasses.replace(files, key=key, weight=weight))
-    return _under_their_rules(spec, results, has_data), notes
+    is_only_column = has_data and len(columns) == 1 and files.weight is not None
+    if files.key or is_only_column:
+        return dataclasses.replace(files, weight=weight)
+    return dataclasses.replace(files, key=columns, weight=weight)
 
 
 def _under_their_rules(spec: ReadSpec, results: Sequence[Result], has_data: bool) -> ReadSpec:
     """The spec with the results' rules. Those that had none hold whole values, and take any."""
-    files, first, rules = spec.files, results[0], results[0].rules
+    files = spec.files
+    first = results[0]
+    rules = first.rules
     for other in results[1:]:
         if other.rules != rules:
             raise MismatchError(
@@ -97,11 +125,9 @@ def without_output(files: Files, output: str) -> Files:
         if not storage.exists(storage.join(folder, SUMMARY)):
             return files
     inputs = Listing(files.paths).inputs
-    paths = [
-        kept
-        for path, contents in inputs.items()
-        for kept in _without(files, folder, path, contents, is_alone=len(inputs) == 1)
-    ]
+    paths = []
+    for path, contents in inputs.items():
+        paths += _without(files, folder, path, contents, is_alone=len(inputs) == 1)
     if not paths:
         raise InputError(f"{some(files.paths)}: nothing to read but this job's own output")
     return files if paths == list(inputs) else dataclasses.replace(files, paths=paths)
@@ -110,6 +136,7 @@ def without_output(files: Files, output: str) -> Files:
 def _without(
     files: Files, output: str, path: str, contents: Contents, *, is_alone: bool
 ) -> list[str]:
+    """The paths that stand for one of the input's, once the job's own result is left out."""
     own = [result for result in contents.results if directories.real(result.top) == output]
     if not own or contents.reached.tables:
         return [path]
@@ -144,8 +171,9 @@ def _weighs_by_count(files: Files, result: Result) -> bool:
 
 def _only_results_fit(files: Files, contents: Contents) -> bool:
     """Whether the few files beside some results lack a column that is asked for and those have."""
-    results, data = contents.results, contents.data
-    if not results or not 0 < len(data) <= _MOST_BYSTANDERS or contents.reached.tables:
+    results = contents.results
+    data = contents.data
+    if not results or not 0 < len(data) <= _MOST_STRAY_FILES or contents.reached.tables:
         return False
     if any(result.holds_records for result in results):
         return False
@@ -160,15 +188,14 @@ def _only_results_fit(files: Files, contents: Contents) -> bool:
 
 
 def _lacks(files: Files, path: str, weight: list[str], keys: list[str]) -> bool:
+    """Whether a file surely lacks one of these columns."""
     try:
         with naming_failures(path):
-            reader = open_reader(
-                ReadSpec(files), InputFile(ListedFile.of(directories.Tree().status(path)))
-            )
+            listed = ListedFile.of(directories.Tree().status(path))
+            reader = open_reader(ReadSpec(files), InputFile(listed))
     except InputError:
-        return bool(weight) and is_document(
-            path
-        )  # any other may be damaged, and has to stop the job
+        # Any file but a document may be damaged data, and has to stop the job.
+        return bool(weight) and is_document(path)
     if not reader.columns:  # it has no record that can be read
         return is_document(path) or not reader.open_ended
     if reader.open_ended or "=" in path:  # a key may come later in the file, or from its folder
@@ -180,11 +207,10 @@ def _check_same_keys(files: Files, results: Sequence[Result]) -> None:
     first = results[0]
     for other in results[1:]:
         asked = files.key or (*first.key_columns, *other.key_columns)
-        sides = [
-            [bool(matching(name, one.key_columns)) for name in asked] for one in (first, other)
-        ]
-        names = {count_column(one.key_columns) for one in (first, other)}
-        if sides[0] != sides[1] or (files.weight is not None and len(names) > 1):
+        in_first = [name for name in asked if matching(name, first.key_columns)]
+        in_other = [name for name in asked if matching(name, other.key_columns)]
+        counts_differ = count_column(first.key_columns) != count_column(other.key_columns)
+        if in_first != in_other or (files.weight is not None and counts_differ):
             raise InputError(
                 f"{first.folder} counts {', '.join(first.key_columns)} and {other.folder} counts "
                 f"{', '.join(other.key_columns)}, so they cannot be read as one input; "

@@ -45,13 +45,17 @@ class FileSplit:
         return sum(part.size for part in self.parts)
 
     def describe(self) -> str:
-        first, others = self.parts[0], len(self.parts) - 1
-        part = f", {first.unit} {first.start} to {first.stop - 1}" if first.unit else ""
-        more = f" and {others} more file{'s' * (others > 1)}" if others else ""
-        return f"{first.listed.path}{part}{more}"
+        first, *others = self.parts
+        text = first.listed.path
+        if first.unit:
+            text += f", {first.unit} {first.start} to {first.stop - 1}"
+        if others:
+            noun = "file" if len(others) == 1 else "files"
+            text += f" and {len(others)} more {noun}"
+        return text
 
     def to_bytes(self) -> bytes:
-        """The packed split, which holds each table's schema once, however many files share it."""
+        """The packed split, which holds the schema of a lakehouse table once for all its files."""
         tables = list(dict.fromkeys(part.listed.table for part in self.parts))
         numbers = [tables.index(part.listed.table) for part in self.parts]
         bare = dataclasses.replace(self, parts=tuple(_of_table(part, None) for part in self.parts))
@@ -74,22 +78,29 @@ def _of_table(part: FilePart, table: TableSchema | None) -> FilePart:
 def check_unchanged(split: FileSplit) -> None:
     """Raises InputChangedError unless each file is as it was when the split was planned."""
     files = [part.listed for part in split.parts]
-    each = in_threads if any(is_remote(listed.path) for listed in files) else map
-    list(each(check_file, files))
+    if any(is_remote(listed.path) for listed in files):
+        list(in_threads(check_file, files))
+    else:
+        for listed in files:
+            check_file(listed)
 
 
 def check_file(listed: ListedFile) -> None:
+    """Raises InputChangedError unless the file is as it was listed."""
+    change = _change_in(listed)
+    if change:
+        raise InputChangedError(f"{listed.path} changed while the job ran: {change}")
+
+
+def _change_in(listed: ListedFile) -> str | None:
     with naming_failures(listed.path):
         now = status_now(listed.path)
     if now is None:
-        change = "it is gone"
-    elif now.size != listed.size:
-        change = f"it had {listed.size:,} bytes and now has {now.size:,}"
-    elif now.version and listed.version:
-        change = "it was replaced" if now.version != listed.version else ""
-    else:
-        change = (
-            "its modification time is different" if now.modified_ns != listed.modified_ns else ""
-        )
-    if change:
-        raise InputChangedError(f"{listed.path} changed while the job ran: {change}")
+        return "it is gone"
+    if now.size != listed.size:
+        return f"it had {listed.size:,} bytes and now has {now.size:,}"
+    if now.version and listed.version:
+        return "it was replaced" if now.version != listed.version else None
+    if now.modified_ns != listed.modified_ns:
+        return "its modification time is different"
+    return None

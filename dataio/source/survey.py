@@ -14,15 +14,17 @@ from freqbeam.dataio.formats.json.reader import SEARCHED_BYTES
 from freqbeam.dataio.keys.value_types import common_types
 from freqbeam.dataio.model.input_file import InputFile
 from freqbeam.dataio.model.listed_file import ListedFile
-from freqbeam.dataio.model.read_spec import Agreement, ReadSpec
+from freqbeam.dataio.model.read_spec import Agreement, Expansion, ReadSpec
 from freqbeam.dataio.source.agreement import agree, check_names, check_rules
 from freqbeam.dataio.source.expansion import expanded, sample_expansion
-from freqbeam.dataio.source.planning import lay_out, may_be_cut, measure, open_listed
+from freqbeam.dataio.source.planning import Measured, lay_out, may_be_cut, measure, open_listed
 from freqbeam.dataio.storage.threads import in_threads
 
 _SURVEYED_FILES = 16
 _SEARCHED_FILES = 5000  # for a column that those lack, before it is taken for a typing mistake
 _ESTIMATE_MARGIN = 1.25
+
+_Sample = dict[ListedFile, Measured]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,44 +62,68 @@ def survey(spec: ReadSpec) -> Survey:
     filled = [listed for listed in listing if listed.size]
     chosen = _spread(filled, _SURVEYED_FILES)
     spec, readers = _agree(spec, chosen, filled)
-    sample = list(in_threads(measure, readers))
+    sample = dict(zip(chosen, in_threads(measure, readers), strict=True))
+    extents = [measured.extent for measured in sample.values()]
+
     is_all = len(chosen) == len(filled)
-    is_searched = is_all and all(one.extent.total.decoded <= SEARCHED_BYTES for one in sample)
+    is_searched = is_all and all(extent.total.decoded <= SEARCHED_BYTES for extent in extents)
     notes += check_names(spec, readers, is_all=is_searched)
     notes += check_rules(spec)
-    expansion = sample_expansion(readers, [one.extent for one in sample])
+
+    expansion = sample_expansion(readers, extents)
     spec = dataclasses.replace(spec, agreement=spec.agreement._replace(expansion=expansion))
-    columns = spec.columns
-    if not spec.files.key and not spec.is_keyed_by_record:
-        columns = next((tuple(one.names[:1]) for one in sample if one.names), columns)
-    types = ((listed.path, one.types) for listed, one in zip(chosen, sample, strict=True))
-    common_types(types, spec.widened(columns))
+    columns = _output_columns(spec, sample)
+    types = [(listed.path, measured.types) for listed, measured in sample.items()]
+    common_types(types, spec.widened(columns))  # it raises if there are none
 
     size = sum(listed.size for listed in listing)
-    sampled = Amount.of(one.extent.total for one in sample)
-    scale = size / max(sampled.stored, 1)
-    exact = is_all and not expansion and all(one.extent.exact for one in sample)
-    measured = {listed: one.extent for listed, one in zip(chosen, sample, strict=True)}
-    extents = {
-        listed: measured.get(listed) or _scaled(sampled, listed)
-        for listed in filled
-        if may_be_cut(spec, listed)
-    }
     return Survey(
         files=len(listing),
         bytes=size,
-        records=math.ceil(
-            expanded(sampled, expansion).records * (1 if exact else scale * _ESTIMATE_MARGIN)
-        ),
-        splits=len(lay_out(spec, listing, extents)),
+        records=_estimate_keys(extents, expansion, size, is_all=is_all),
+        splits=_estimate_splits(spec, listing, sample),
         columns=columns,
-        fingerprint=hashlib.sha256(
-            json.dumps([listed[:4] for listed in sorted(listing)]).encode()
-        ).hexdigest(),
+        fingerprint=_fingerprint(listing),
         notes=tuple(notes),
         rules=spec.files.rules,
         agreement=spec.agreement,
     )
+
+
+def _output_columns(spec: ReadSpec, sample: _Sample) -> tuple[str, ...]:
+    """The key columns. A file's only column, counted for want of a key, gives its own name."""
+    if not spec.files.key and not spec.is_keyed_by_record:
+        for measured in sample.values():
+            if measured.names:
+                return (measured.names[0],)
+    return spec.columns
+
+
+def _estimate_keys(
+    extents: Sequence[Extent], expansion: Expansion | None, size: int, *, is_all: bool
+) -> int:
+    """The keys in an input of `size` bytes, of which some files, or all, have these extents."""
+    sampled = Amount.of(extent.total for extent in extents)
+    keys = expanded(sampled, expansion).records
+    if is_all and not expansion and all(extent.exact for extent in extents):
+        return math.ceil(keys)
+    scale = size / max(sampled.stored, 1)
+    return math.ceil(keys * (scale * _ESTIMATE_MARGIN))
+
+
+def _estimate_splits(spec: ReadSpec, listing: Sequence[ListedFile], sample: _Sample) -> int:
+    sampled = Amount.of(measured.extent.total for measured in sample.values())
+    extents = {
+        listed: sample[listed].extent if listed in sample else _scaled(sampled, listed)
+        for listed in listing
+        if may_be_cut(spec, listed)
+    }
+    return len(lay_out(spec, listing, extents))
+
+
+def _fingerprint(listing: Sequence[ListedFile]) -> str:
+    facts = [(one.path, one.size, one.modified_ns, one.is_result) for one in sorted(listing)]
+    return hashlib.sha256(json.dumps(facts).encode()).hexdigest()
 
 
 def sample_readers(spec: ReadSpec) -> list[Reader]:

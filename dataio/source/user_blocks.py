@@ -31,14 +31,18 @@ _KINDS: dict[type, Kind] = {
     datetime.date: Kind.DATE,
 }
 
+_Values = Sequence[Any] | np.ndarray
+
 
 @dataclasses.dataclass(frozen=True)
 class UserBlocks:
-    """A user's blocks. Each is one split and is never cut, so its keys may come in any order.
+    """A user's blocks, as a `BlockSource`.
+
+    Each is one split and is never cut, so its keys may come in any order.
 
     Attributes:
       blocks: whatever tells `reader` what to read.
-      reader: gives a block's keys, arrays of keys, or Arrow batches or tables.
+      reader: gives a block's keys, arrays of keys, Arrow batches or Arrow tables.
       key: the key columns of batches, or names for the parts of tuples. With none, all are used.
       carried: further columns of batches, which go beside the key.
     """
@@ -75,11 +79,14 @@ class UserBlocks:
         self, split: bytes, *, whole: bool = False, meter: ReadMeter | None = None
     ) -> Iterator[Batch]:
         found = self.reader(self.blocks[int(split)])
-        if isinstance(found, str | bytes) or not (_is_many(found) or isinstance(found, Iterable)):
+        if _is_many(found):
+            found = [found]
+        if isinstance(found, str | bytes) or not isinstance(found, Iterable):
             raise InputError(f"`read` must give keys or batches, not a {type(found).__name__}")
-        for are_many, run in itertools.groupby([found] if _is_many(found) else found, _is_many):
+        for are_many, run in itertools.groupby(found, _is_many):
             if are_many:
-                yield from (batch for many in run for batch in self._of_many(many, whole))
+                for many in run:
+                    yield from self._of_many(many, whole)
             else:
                 while keys := list(itertools.islice(run, _BATCH_ROWS)):
                     yield self._of_values(keys, whole)
@@ -93,32 +100,30 @@ class UserBlocks:
     def describe(self, split: bytes) -> str:
         return f"block {int(split)} ({self.blocks[int(split)]!r:.100})"
 
-    def _of_many(self, many: Any, whole: bool) -> Iterator[Batch]:
+    def _of_many(self, many: object, whole: bool) -> Iterator[Batch]:
         if isinstance(many, pa.Array | pa.ChunkedArray):
-            many = pa.table([many], self.columns[:1])
-        if not isinstance(many, pa.Table | pa.RecordBatch):
-            yield from (self._of_values(keys, whole) for keys in key_batches(many, _BATCH_ROWS))
-            return
-        if missing := [
-            name for name in (*self.key, *self.carried) if name not in many.schema.names
-        ]:
-            raise InputError(
-                f"no column {missing[0]!r} in a batch of {', '.join(many.schema.names)}"
-            )
-        for batch in pa.table(many).to_batches(_BATCH_ROWS):
+            yield from self._of_arrow(pa.table([many], self.columns[:1]), whole)
+        elif isinstance(many, pa.Table | pa.RecordBatch):
+            yield from self._of_arrow(pa.table(many), whole)
+        else:
+            for keys in key_batches(many, _BATCH_ROWS):
+                yield self._of_values(keys, whole)
+
+    def _of_arrow(self, rows: pa.Table, whole: bool) -> Iterator[Batch]:
+        names = rows.schema.names
+        for name in (*self.key, *self.carried):
+            if name not in names:
+                raise InputError(f"no column {name!r} in a batch of {', '.join(names)}")
+        for batch in rows.to_batches(_BATCH_ROWS):
             keys = batch.select(list(self.key)) if self.key else batch
             columns, kinds = zip(*map(canonicalise, keys.columns), strict=True)
             carried = tuple(canonicalise(batch.column(name))[0] for name in self.carried)
             yield Batch(columns, kinds, records=_records(batch) if whole else None, carried=carried)
 
-    def _of_values(self, keys: Any, whole: bool) -> Batch:
+    def _of_values(self, keys: _Values, whole: bool) -> Batch:
         if self.carried:
             raise InputError(f"no column {self.carried[0]!r}: `read` gives keys, and not batches")
-        parts = [keys]
-        if not isinstance(keys, np.ndarray) and any(isinstance(key, tuple) for key in keys):
-            if len({len(key) if isinstance(key, tuple) else 1 for key in keys}) > 1:
-                raise InputError("the keys of a block have different numbers of parts")
-            parts = list(zip(*(k if isinstance(k, tuple) else (k,) for k in keys), strict=True))
+        parts = _parts_of(keys)
         if self.key and len(parts) != len(self.key):
             raise InputError(f"`key` has {len(self.key)} names, and a key has {len(parts)} parts")
         columns, kinds = zip(*map(_canonical_column, parts), strict=True)
@@ -130,11 +135,22 @@ class UserBlocks:
         return Batch(columns, kinds, records=_records(pa.record_batch(values, list(names))))
 
 
-def _is_many(value: Any) -> bool:
+def _is_many(value: object) -> bool:
+    """Whether a value holds many keys, and is not one itself."""
     return isinstance(value, pa.Table | pa.RecordBatch) or is_array_of_keys(value)
 
 
-def _canonical_column(values: Any) -> tuple[pa.Array, Kind]:
+def _parts_of(keys: _Values) -> list[_Values]:
+    """A column for each part of the keys. A key that is no tuple has one part."""
+    if isinstance(keys, np.ndarray) or not any(isinstance(key, tuple) for key in keys):
+        return [keys]
+    tuples = [key if isinstance(key, tuple) else (key,) for key in keys]
+    if len(set(map(len, tuples))) > 1:
+        raise InputError("the keys of a block have different numbers of parts")
+    return list(zip(*tuples, strict=True))
+
+
+def _canonical_column(values: _Values) -> tuple[pa.Array, Kind]:
     if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
         return canonicalise(pa.array(values))
     spelled = pa.array(map(canonical, values), pa.binary())
@@ -144,7 +160,7 @@ def _canonical_column(values: Any) -> tuple[pa.Array, Kind]:
     return spelled, Kind.BYTES if invalid_text_rows(spelled) else kind
 
 
-def _as_given(values: Any, spelled: pa.Array) -> pa.Array:
+def _as_given(values: _Values, spelled: pa.Array) -> pa.Array:
     """In the values' own type if they have one, and otherwise in their canonical form."""
     if len(set(map(type, values)) - {type(None)}) == 1:
         with contextlib.suppress(pa.ArrowException, OverflowError):

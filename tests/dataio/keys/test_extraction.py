@@ -59,7 +59,8 @@ def respell(text, rules):
 
 def expected(records, rules):
     """(row, key) for each key, and how many records have no match."""
-    keys, unmatched = [], 0
+    keys = []
+    unmatched = 0
     for row, record in enumerate(records):
         text = None if record is None else record.decode(errors="surrogateescape")
         if rules.match is not None:
@@ -74,7 +75,8 @@ def expected(records, rules):
         parts = filter(str.strip, re.split(r"\r?\n", text)) if rules.unit else [text]
         parts = [respell(part, rules) for part in parts]
         if rules.tokens:
-            cut, join = CUTS[rules.tokens](parts[0]), ("" if rules.tokens == "chars" else " ").join
+            cut = CUTS[rules.tokens](parts[0])
+            join = ("" if rules.tokens == "chars" else " ").join
             parts = [join(cut[at : at + rules.ngrams]) for at in range(len(cut) - rules.ngrams + 1)]
         keys += [(row, part.encode(errors="surrogateescape")) for part in parts]
     return keys, unmatched
@@ -126,7 +128,8 @@ def test_random_records_under_random_rules(seed, monkeypatch):
 @pytest.mark.parametrize("lower", [False, True])
 @pytest.mark.parametrize("squeeze", [False, True])
 def test_a_look_up_finds_a_key_by_its_value_and_by_itself(normalize, lower, squeeze):
-    draw, rules = random.Random(1), KeyRules(normalize=normalize, lower=lower, squeeze=squeeze)
+    draw = random.Random(1)
+    rules = KeyRules(normalize=normalize, lower=lower, squeeze=squeeze)
     values = [None, *(b"".join(draw.choices(TRICKY, k=draw.randrange(20))) for _ in range(2000))]
     keys = [key for _, key in extracted(pa.array(values), rules)[0]]
     assert keys == list(map(rules.respell, values)) == list(map(rules.respell, keys))

@@ -26,7 +26,8 @@ def record(name, **fields):
     return {"type": "record", "name": name, "fields": listed}
 
 
-TEXT, LONG = ["null", "string"], ["null", "long"]
+TEXT = ["null", "string"]
+LONG = ["null", "long"]
 ITEM = ["null", record("Item", sku=TEXT, qty=LONG, sizes=array(LONG))]
 SCHEMA = record("Row", tags=array(TEXT), grid=array(array(LONG)), items=array(ITEM), id="long")
 
@@ -86,7 +87,8 @@ def test_items_at_any_depth(tmp_path, format):
         "items[].sizes[]": lambda row: [n for item in items(row) for n in item.get("sizes") or ()],
     }
     for key, oracle in oracles.items():
-        found, expected = read(path, key=key, block_size=50_000), list(map(oracle, rows))
+        found = read(path, key=key, block_size=50_000)
+        expected = list(map(oracle, rows))
         assert found.keys == [spelled(value) for values in expected for value in values]
         assert found.dropped == {"no_key": expected.count([])}
         assert found.source.survey.records >= len(found.keys)

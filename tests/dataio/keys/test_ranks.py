@@ -18,7 +18,8 @@ def order_of(texts, descending=False):
 
 @pytest.mark.parametrize("descending", [False, True])
 def test_numbers_and_long_integers_keep_their_order(descending):
-    rng, sign = random.Random(0), -1 if descending else 1
+    rng = random.Random(0)
+    sign = -1 if descending else 1
     near = [edge + step for edge in (2**53, -(2**53), 2**63, -(2**63)) for step in range(-3, 4)]
     texts = [*map(str, near), "9", " 10", "1e1", "-0.0", "0", "+2.5", "-1e300", str(2**64 - 2000)]
     texts += [str(rng.randint(-1000, 1000) / 8) for _ in range(100)]

@@ -55,7 +55,8 @@ def test_splits_that_end_inside_tokens_and_letters(tmp_path):
 @pytest.mark.parametrize("name", ["in.txt", "in.txt.gz", "in.parquet", "in.avro", "in.arrow"])
 def test_the_estimate_and_the_splits_follow_the_keys(tmp_path, monkeypatch, name):
     monkeypatch.setattr(files_module, "RECORDS_PER_BLOCK", 20_000)
-    lines, path = sentences(40_000, most=24), tmp_path / name
+    lines = sentences(40_000, most=24)
+    path = tmp_path / name
     if "txt" in name:
         text = "\n".join(lines).encode()
         write(path, gzip.compress(text, 1) if name.endswith("gz") else text)

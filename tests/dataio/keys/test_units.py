@@ -24,7 +24,9 @@ def parts_of(value, unit):
     lines = [list(pair) for pair in zip(split[::2], split[1::2], strict=True)]
     if unit == "lines":
         return b"", lines
-    front, paragraphs, is_open = b"", [], False
+    front = b""
+    paragraphs = []
+    is_open = False
     for line, end in lines:
         if is_blank(line) and paragraphs:
             paragraphs[-1][1] += line + end

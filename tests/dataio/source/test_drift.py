@@ -16,7 +16,8 @@ from freqbeam.dataio.model.read_spec import Purpose
 from freqbeam.dataio.model.read_statistics import ReadStatistics
 from freqbeam.dataio.source.file_source import FileSource, comparable
 
-DAY, MIDNIGHT = datetime.date(2025, 1, 31), datetime.datetime(2025, 1, 31)
+DAY = datetime.date(2025, 1, 31)
+MIDNIGHT = datetime.datetime(2025, 1, 31)
 
 
 @pytest.mark.parametrize("extension", ["parquet", "avro", "orc", "arrow"])

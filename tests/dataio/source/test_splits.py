@@ -164,7 +164,8 @@ def test_a_change_is_named(tmp_path, change, cause):
     write(tmp_path / "other.txt", "b\n")
     path = write(tmp_path / "in.txt", "a\n")
     files = Files(tmp_path)
-    (split,), before = plan_splits(ReadSpec(files)), survey(ReadSpec(files)).fingerprint
+    (split,) = plan_splits(ReadSpec(files))
+    before = survey(ReadSpec(files)).fingerprint
     check_unchanged(split)
     assert survey(ReadSpec(files)).fingerprint == before
     change(path)
