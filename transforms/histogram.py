@@ -30,7 +30,8 @@ from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.dataio.source.opening import open_files
 from freqbeam.dataio.source.user_blocks import UserBlocks
 from freqbeam.transforms.elements import Elements, as_elements, checked_elements, sample_batches
-from freqbeam.transforms.engine.audit.worker_statistics import SumStatistics, WorkerStatistics
+from freqbeam.transforms.engine.audit.summing import SumTallies
+from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import Transform, tagged, typed
 from freqbeam.transforms.engine.checks import require_collection, require_start
 from freqbeam.transforms.engine.outputs.distinct_keys import DistinctKeys, check_rows
@@ -90,14 +91,14 @@ class _FromSource(Transform):
         job = Job.on(begin.pipeline, [source], self._method, needs)
         counted = begin | ExactCount(job)
         rules = source.survey.rules if isinstance(source, FileSource) else KeyRules()
-        proved = beam.Map(_proved_shard, rules, AsSingleton(counted.known))
+        proved = beam.Map(_proved_shard, rules, AsSingleton(counted.totals))
         table = typed(counted.table | "Table" >> proved, TableShard)
-        statistics = counted.known | "Statistics" >> beam.Map(_statistics)
+        statistics = counted.totals | "Statistics" >> beam.Map(_statistics)
         if not self._rows:
             return Histogram(table, statistics)
         made = counted | DistinctKeys(job, _ArrowRows(), self._ranking)
         check = functools.partial(check_rows, job, self._ranking)
-        _ = tuple(made.statistics) | "Prove rows" >> SumStatistics(check, earlier=counted.known)
+        _ = tuple(made.tallies) | "Prove rows" >> SumTallies(check, earlier=counted.totals)
         batches = typed(tuple(made.outputs["rows"]) | "Rows" >> beam.Flatten(), pa.RecordBatch)
         rows = as_elements(batches, self._elements, lambda: [_sample_schema(source)])
         return Histogram(table, statistics, rows)
@@ -317,15 +318,13 @@ def _sample_schema(source: BlockSource) -> pa.Schema:
     return _as_batch(Rows.none(names, kinds)).schema
 
 
-def _proved_shard(
-    keyed: tuple[int, TableShard], rules: KeyRules, proof: WorkerStatistics
-) -> TableShard:
+def _proved_shard(keyed: tuple[int, TableShard], rules: KeyRules, proof: Tally) -> TableShard:
     """A shard that has waited for the proof, so that nothing can store a wrong table."""
     return dataclasses.replace(keyed[1], rules=rules)
 
 
-def _statistics(known: WorkerStatistics) -> Statistics:
-    return Statistics.total([known.get(Statistics, 0)])
+def _statistics(totals: Tally) -> Statistics:
+    return Statistics.total([totals.get(Statistics, 0)])
 
 
 def _id_partials(keys: list[Any], layout: Layout) -> Iterator[KeyedPartial]:

@@ -24,7 +24,7 @@ from freqbeam.dataio.keys.spelling import canonicalise, to_key_buffer
 from freqbeam.transforms.elements import Arrow, Elements, as_elements, checked_elements
 from freqbeam.transforms.engine.base import Transform, typed
 from freqbeam.transforms.engine.checks import require_at_least, require_collection
-from freqbeam.transforms.engine.shared import OncePerProcess
+from freqbeam.transforms.engine.side_inputs import OncePerProcess
 from freqbeam.transforms.options import Key, key_function
 from freqbeam.transforms.windowing import fires_once
 

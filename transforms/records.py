@@ -21,16 +21,16 @@ from freqbeam.dataio.model.files import Files, PathName, as_files
 from freqbeam.dataio.source.opening import open_files, open_records
 from freqbeam.dataio.source.user_blocks import UserBlocks
 from freqbeam.transforms.elements import Elements, as_elements, checked_elements, sample_batches
-from freqbeam.transforms.engine.audit.worker_statistics import WorkerStatistics
+from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import Transform, typed
 from freqbeam.transforms.engine.checks import require_start
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBlock
+from freqbeam.transforms.engine.outputs.fates import JudgedRecords
 from freqbeam.transforms.engine.outputs.selected_records import (
     RunSelection,
     SelectionJob,
     SelectRecords,
 )
-from freqbeam.transforms.engine.outputs.sorting_records import SortedRecords
 from freqbeam.transforms.options import Exchange, settings_of
 
 # For a PCollection, by whether only first records are kept.
@@ -72,7 +72,7 @@ class _Select(Transform):
         require_start(begin, self, _WAYS_OUT[selection.first_only])
         source, reference = self._open()
         selecting = SelectionJob.on(begin.pipeline, source, reference, selection, self._method)
-        consumer = SelectRecords(selecting.sorter, _AsArrow(selection.added_column))
+        consumer = SelectRecords(selecting.judge, _AsArrow(selection.added_column))
         outputs = begin | RunSelection(selecting, consumer, functools.partial(_prove, selecting))
         first, *deferred = outputs["records"]
         batches = (first, *deferred) | "Records" >> beam.Flatten() if deferred else first
@@ -245,7 +245,7 @@ class _AsArrow(NamedTuple):
     def outputs(self) -> Mapping[str, Any]:
         return {"records": pa.RecordBatch}
 
-    def take(self, block: AnnotatedBlock, batches: Iterable[SortedRecords]) -> Iterator[Any]:
+    def take(self, block: AnnotatedBlock, batches: Iterable[JudgedRecords]) -> Iterator[Any]:
         for records, counts, kept, _ in batches:
             if kept.any():
                 batch = with_counts(to_arrow(records.filter(kept)), self.count_column, counts[kept])
@@ -261,6 +261,6 @@ def _sample_schemas(source: BlockSource, selection: Selection) -> list[pa.Schema
     return [with_counts(batch[:0], selection.added_column, added).schema for batch in samples]
 
 
-def _prove(selecting: SelectionJob, known: WorkerStatistics) -> None:
-    selecting.check(known)
-    progress.tell(selecting.notes(known))
+def _prove(selecting: SelectionJob, totals: Tally) -> None:
+    selecting.check(totals)
+    progress.tell(selecting.notes(totals))

@@ -14,11 +14,8 @@ from freqbeam.algorithms.table.count_table import TableShard
 from freqbeam.algorithms.table.statistics import Statistics
 from freqbeam.dataio.results.publish import Publication
 from freqbeam.dataio.results.tables import ROLE, StoredShards, stage_shard
-from freqbeam.transforms.engine.audit.worker_statistics import (
-    StagedFiles,
-    StoredTable,
-    WorkerStatistics,
-)
+from freqbeam.transforms.engine.audit.output_figures import StagedFiles, StoredTable
+from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import Transform, typed
 from freqbeam.transforms.engine.checks import require_bounded_and_global, require_start
 from freqbeam.transforms.engine.coders import element
@@ -32,7 +29,7 @@ class _StagedShard:
 
     seed: int
     rules: bytes
-    statistics: bytes
+    tally: bytes
 
 
 class ReadTable(Transform):
@@ -90,10 +87,10 @@ class WriteTable(Transform):
         return start | "Commit" >> beam.Map(_commit, AsIter(staged), publication, run)
 
 
-def table_summary(known: WorkerStatistics, grouping: int) -> dict[str, Any]:
+def table_summary(totals: Tally, grouping: int) -> dict[str, Any]:
     """The fields of `summary.json` that describe a table."""
-    files = [file for file in known.get(StagedFiles, grouping).files if file.role == ROLE]
-    stored = known.get(StoredTable, grouping)
+    files = [file for file in totals.get(StagedFiles, grouping).files if file.role == ROLE]
+    stored = totals.get(StoredTable, grouping)
     return {
         "table_bytes": sum(file.size for file in files),
         "table_shards": len(files),
@@ -104,10 +101,10 @@ def table_summary(known: WorkerStatistics, grouping: int) -> dict[str, Any]:
 
 def stage_table_shard(
     shard: TableShard, publication: Publication, grouping: int = 0, subfolder: str = ""
-) -> WorkerStatistics:
+) -> Tally:
     stored = StoredTable(len(shard.shard), len(shard.shard.exceptions), shard.shard.covered_ids)
     staged = StagedFiles([stage_shard(publication, shard, subfolder)])
-    return WorkerStatistics().add(stored, grouping).add(staged, grouping)
+    return Tally().add(stored, grouping).add(staged, grouping)
 
 
 def _stage(shard: TableShard, publication: Publication, run: str) -> _StagedShard:
@@ -117,14 +114,14 @@ def _stage(shard: TableShard, publication: Publication, run: str) -> _StagedShar
 
 
 def _commit(_: bytes, shards: Iterable[_StagedShard], publication: Publication, run: str) -> str:
-    known, tables = WorkerStatistics(), set()
+    totals, tables = Tally(), set()
     for shard in shards:
-        known.update(WorkerStatistics.from_bytes(shard.statistics))
+        totals.update(Tally.from_bytes(shard.tally))
         tables.add((shard.seed, shard.rules))
-    files = known.get(StagedFiles, 0).files
+    files = totals.get(StagedFiles, 0).files
     if len(tables) > 1 or len({file.name for file in files}) < len(files):
         raise FormatError("WriteTable was given the shards of several tables")
-    summary = known.get(Statistics, 0).as_dict() | table_summary(known, 0)
+    summary = totals.get(Statistics, 0).as_dict() | table_summary(totals, 0)
     seed, rules = min(tables, default=(0, b'{"key_rules": {}}'))
     settings = {"seed": seed, **json.loads(rules), "row_format": "none"}
     publication.for_run(run).commit(files, summary | settings)

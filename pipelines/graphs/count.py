@@ -25,13 +25,9 @@ from freqbeam.pipelines.graphs.publishing import (
 from freqbeam.pipelines.graphs.sketch import SketchBesideCount
 from freqbeam.pipelines.graphs.summary import histogram_summary, job_summary
 from freqbeam.pipelines.launch.runner import Runner
-from freqbeam.transforms.engine.audit.worker_statistics import (
-    RowsMade,
-    StagedFiles,
-    StoredTable,
-    SumStatistics,
-    WorkerStatistics,
-)
+from freqbeam.transforms.engine.audit.output_figures import RowsMade, StagedFiles, StoredTable
+from freqbeam.transforms.engine.audit.summing import SumTallies
+from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import flat_map, typed
 from freqbeam.transforms.engine.outputs.distinct_keys import DistinctKeys, block_name, check_rows
 from freqbeam.transforms.engine.outputs.drafts import drafting
@@ -79,12 +75,12 @@ def count(
             reread = Reread(job, aside(TopKeysOnly(job, output.min_count)))
         counted = pipeline | ExactCount(job, drafting(job, reread.consumer))
         stage = flat_map(result.stage_shard, AsSingleton(counted.plan))
-        found = [typed(counted.table | "Stage table" >> stage, WorkerStatistics)]
+        found = [typed(counted.table | "Stage table" >> stage, Tally)]
         if rereads:
-            found += (counted | reread).statistics
+            found += (counted | reread).tallies
         if sketch:
             found.append(sketch.stage(counted, publication))
-        _ = tuple(found) | "Publish" >> SumStatistics(result.publish, earlier=counted.known)
+        _ = tuple(found) | "Publish" >> SumTallies(result.publish, earlier=counted.totals)
 
     return run_and_publish(build, publication, runner, source)
 
@@ -99,9 +95,7 @@ class _Result:
     publication: Publication
     extra: Mapping[str, Any]
 
-    def stage_shard(
-        self, keyed: tuple[int, TableShard], plan: WorkerStatistics
-    ) -> Iterator[WorkerStatistics]:
+    def stage_shard(self, keyed: tuple[int, TableShard], plan: Tally) -> Iterator[Tally]:
         grouping, shard = keyed
         publication = of_this_run(self.publication, plan)
         yield stage_table_shard(shard, publication, grouping, self._subfolder(grouping))
@@ -111,29 +105,29 @@ class _Result:
         subfolders = [self._subfolder(grouping) for grouping in self.job.groupings]
         return RowFiles(self.publication, "rows", "counts", self.output, subfolders)
 
-    def publish(self, known: WorkerStatistics) -> None:
-        self._prove(known)
-        publication = of_this_run(self.publication, known)
-        staged, summaries = [*known.get(StagedFiles).files], {}
+    def publish(self, totals: Tally) -> None:
+        self._prove(totals)
+        publication = of_this_run(self.publication, totals)
+        staged, summaries = [*totals.get(StagedFiles).files], {}
         for grouping in self.job.groupings:
-            if self.output.has_rows and not known.get(RowsMade, grouping).rows:
-                self.files.stage_empty(RowSet.of(self.job, grouping, block_name(0), known, known))
-            files, subfolder = known.get(StagedFiles, grouping).files, self._subfolder(grouping)
-            summaries[subfolder.rstrip("/")] = summary = self._summary(grouping, known)
+            if self.output.has_rows and not totals.get(RowsMade, grouping).rows:
+                self.files.stage_empty(RowSet.of(self.job, grouping, block_name(0), totals, totals))
+            files, subfolder = totals.get(StagedFiles, grouping).files, self._subfolder(grouping)
+            summaries[subfolder.rstrip("/")] = summary = self._summary(grouping, totals)
             staged += files
             if self.output.each:
                 staged.append(_stage_summary(publication, subfolder, summary, files))
         summary = job_summary(summaries) if self.output.each else summaries[""]
         publication.commit(staged, summary | dict(self.extra))
 
-    def _prove(self, known: WorkerStatistics) -> None:
+    def _prove(self, totals: Tally) -> None:
         job = self.job
         if self.output.has_rows:
-            check_rows(job, self.output, known)
+            check_rows(job, self.output, totals)
         elif job.needs.reread:
-            check_step(job, known, job.output_step)
+            check_step(job, totals, job.output_step)
         for grouping in job.groupings if job.needs.table else ():
-            stored, counted = known.get(StoredTable, grouping), known.get(Statistics, grouping)
+            stored, counted = totals.get(StoredTable, grouping), totals.get(Statistics, grouping)
             require(stored.keys, counted.distinct, "the stored table's size", "the keys counted")
 
     def _subfolder(self, grouping: int) -> str:
@@ -144,7 +138,7 @@ class _Result:
         clashes = [name.casefold() for name in names].count(names[grouping].casefold()) > 1
         return f"{names[grouping]}.{grouping + 1}/" if clashes else f"{names[grouping]}/"
 
-    def _summary(self, grouping: int, known: WorkerStatistics) -> dict[str, Any]:
+    def _summary(self, grouping: int, totals: Tally) -> dict[str, Any]:
         output, source = self.output, self.source
         return {
             "key_columns": [source.columns[grouping]] if output.each else list(source.columns),
@@ -155,9 +149,9 @@ class _Result:
             "limit": output.limit,
             "sort": output.sort,
             "spreadsheet_safe": output.spreadsheet_safe,
-            "rows": known.get(RowsMade, grouping).rows,
-            **(table_summary(known, grouping) if self.job.needs.table else {}),
-            **histogram_summary(self.job, known, grouping, source.survey),
+            "rows": totals.get(RowsMade, grouping).rows,
+            **(table_summary(totals, grouping) if self.job.needs.table else {}),
+            **histogram_summary(self.job, totals, grouping, source.survey),
         }
 
 

@@ -33,18 +33,15 @@ from freqbeam.pipelines.graphs.publishing import (
 )
 from freqbeam.pipelines.graphs.summary import selection_summary
 from freqbeam.pipelines.launch.runner import Runner
-from freqbeam.transforms.engine.audit.worker_statistics import (
-    IdsKept,
-    StagedFiles,
-    WorkerStatistics,
-)
+from freqbeam.transforms.engine.audit.output_figures import IdsKept, StagedFiles
+from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBlock
+from freqbeam.transforms.engine.outputs.fates import JudgedRecords
 from freqbeam.transforms.engine.outputs.selected_records import (
     RunSelection,
     SelectionJob,
     SelectRecords,
 )
-from freqbeam.transforms.engine.outputs.sorting_records import SortedRecords
 
 _KEPT, _DROPPED = "records", "dropped"
 
@@ -78,7 +75,7 @@ def select_records(
             drafts=True,
         )
         result = _Result(selecting, source, reference, output, publication, key_types, extra or {})
-        consumer = SettingMalformedAside(publication, SelectRecords(selecting.sorter, result))
+        consumer = SettingMalformedAside(publication, SelectRecords(selecting.judge, result))
         _ = pipeline | RunSelection(selecting, consumer, result.publish)
 
     return run_and_publish(build, publication, runner, *files_read)
@@ -109,9 +106,9 @@ class _Result:
     extra: Mapping[str, Any]
     outputs: ClassVar[Mapping[str, Any]] = {}
 
-    def take(self, block: AnnotatedBlock, batches: Iterable[SortedRecords]) -> Iterable[Any]:
+    def take(self, block: AnnotatedBlock, batches: Iterable[JudgedRecords]) -> Iterable[Any]:
         """As a RecordSink."""
-        publication, output = of_this_run(self.publication, block.known), self.output
+        publication, output = of_this_run(self.publication, block.totals), self.output
         ids: list[Ids] = []
         with (
             _BlockFiles(publication, _KEPT, block) as kept_files,
@@ -136,21 +133,21 @@ class _Result:
         assert ids.low is not None
         data = stored_ids.StoredIds(self.selecting.job.layout.seed, ids.high, ids.low).to_bytes()
         name = _name(publication, stored_ids.ROLE, block.number, 0) + stored_ids.SUFFIX
-        with staging(publication, stored_ids.ROLE, name, block.statistics) as file:
+        with staging(publication, stored_ids.ROLE, name, block.tally) as file:
             file.write(data)
-        block.statistics.add(IdsKept(len(ids), len(data)))
+        block.tally.add(IdsKept(len(ids), len(data)))
 
-    def publish(self, known: WorkerStatistics) -> None:
-        self.selecting.check(known)
-        publication = of_this_run(self.publication, known)
-        roles = {file.role for file in known.get(StagedFiles).files}
+    def publish(self, totals: Tally) -> None:
+        self.selecting.check(totals)
+        publication = of_this_run(self.publication, totals)
+        roles = {file.role for file in totals.get(StagedFiles).files}
         for role in {_KEPT, *[_DROPPED] * self.output.write_dropped} - roles:  # no input at all
-            with staging(publication, role, _name(publication, role, 0, 0) + ".txt", known):
+            with staging(publication, role, _name(publication, role, 0, 0) + ".txt", totals):
                 pass
-        publication.commit(known.get(StagedFiles).files, self._summary(known) | dict(self.extra))
+        publication.commit(totals.get(StagedFiles).files, self._summary(totals) | dict(self.extra))
 
     def _prepared(self, records: WholeRecords, counts: Counts) -> WholeRecords:
-        format, column = self.output.record_format, self.selecting.sorter.selection.added_column
+        format, column = self.output.record_format, self.selecting.judge.selection.added_column
         if not self.output.is_passing:
             return prepared(records, format, column, counts)
         is_text = records.shape.format in TEXT_FORMATS
@@ -158,10 +155,10 @@ class _Result:
             prepared(records, format or (None if is_text else "csv"), column, counts)
         )
 
-    def _summary(self, known: WorkerStatistics) -> dict[str, Any]:
-        summary = selection_summary(self.selecting, known, self.source, self.reference)
+    def _summary(self, totals: Tally) -> dict[str, Any]:
+        summary = selection_summary(self.selecting, totals, self.source, self.reference)
         if self.output.keep_ids:
-            summary[stored_ids.ROLE] = vars(known.get(IdsKept)) | {
+            summary[stored_ids.ROLE] = vars(totals.get(IdsKept)) | {
                 "key_types": list(self.key_types),
                 "whole_records": self.source.spec.is_keyed_by_record,
             }
@@ -190,9 +187,7 @@ class _BlockFiles(contextlib.ExitStack):
             self._shape, block = records.shape, self._block
             name = _name(self._publication, self._role, block.number, next(self._numbers))
             name += name_ending(records.shape)
-            file = self.enter_context(
-                staging(self._publication, self._role, name, block.statistics)
-            )
+            file = self.enter_context(staging(self._publication, self._role, name, block.tally))
             self._write = self.enter_context(record_writer(file, records.shape))
         self._write(records if chosen.all() else records.filter(chosen))
 

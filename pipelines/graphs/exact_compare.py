@@ -20,11 +20,9 @@ from freqbeam.dataio.source.opening import open_compared
 from freqbeam.pipelines.graphs.comparison import standing_for_counts
 from freqbeam.pipelines.graphs.summary import bytes_moved, shown_key
 from freqbeam.pipelines.launch.runner import Runner
-from freqbeam.transforms.engine.audit.worker_statistics import (
-    SumStatistics,
-    TopChanges,
-    WorkerStatistics,
-)
+from freqbeam.transforms.engine.audit.summing import SumTallies
+from freqbeam.transforms.engine.audit.tally import Tally
+from freqbeam.transforms.engine.audit.top_figures import TopChanges
 from freqbeam.transforms.engine.outputs.changes import LargestChanges
 from freqbeam.transforms.engine.outputs.drafts import drafting
 from freqbeam.transforms.engine.outputs.reread import Reread
@@ -127,26 +125,26 @@ def compare_exactly(
             jobs.append(job)
             consumer = LargestChanges(groupings, top)
             counted = pipeline | ExactCount(job, drafting(job, consumer))
-            known = counted.known
+            totals = counted.totals
             if top:
-                found = (counted | Reread(job, consumer)).statistics
-                known = tuple(found) | "Sum changes" >> SumStatistics(earlier=known)
-            _ = known | "Hand back" >> beam.Map(_hand_back, path)
+                found = (counted | Reread(job, consumer)).tallies
+                totals = tuple(found) | "Sum changes" >> SumTallies(earlier=totals)
+            _ = totals | "Hand back" >> beam.Map(_hand_back, path)
 
         runner.run(build)
-        known = WorkerStatistics.from_bytes(storage.read_bytes(path))
+        totals = Tally.from_bytes(storage.read_bytes(path))
     job = jobs[0]
     if top:
-        check_step(job, known, job.output_step)
-    progress.tell(input_notes(job, known))
-    moved = bytes_moved(job, known, job.groupings)
-    statistics = (known.get(Statistics, grouping) for grouping in job.groupings)
+        check_step(job, totals, job.output_step)
+    progress.tell(input_notes(job, totals))
+    moved = bytes_moved(job, totals, job.groupings)
+    statistics = (totals.get(Statistics, grouping) for grouping in job.groupings)
     changes = [
         change._asdict() | {"key": shown_key(change.key, len(columns) > 1)}
-        for change in known.get(TopChanges).best
+        for change in totals.get(TopChanges).best
     ]
     return ExactComparison._make([*statistics, moved, changes])
 
 
-def _hand_back(known: WorkerStatistics, path: str) -> None:
-    storage.replace_bytes(path, known.to_bytes())
+def _hand_back(totals: Tally, path: str) -> None:
+    storage.replace_bytes(path, totals.to_bytes())

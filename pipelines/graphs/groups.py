@@ -18,13 +18,10 @@ from freqbeam.pipelines.graphs.publishing import (
 )
 from freqbeam.pipelines.graphs.summary import histogram_summary, shown_key
 from freqbeam.pipelines.launch.runner import Runner
-from freqbeam.transforms.engine.audit.worker_statistics import (
-    GroupsMade,
-    StagedFiles,
-    SumStatistics,
-    TopKeys,
-    WorkerStatistics,
-)
+from freqbeam.transforms.engine.audit.output_figures import GroupsMade, StagedFiles
+from freqbeam.transforms.engine.audit.summing import SumTallies
+from freqbeam.transforms.engine.audit.tally import Tally
+from freqbeam.transforms.engine.audit.top_figures import TopKeys
 from freqbeam.transforms.engine.outputs import groups
 from freqbeam.transforms.engine.outputs.drafts import drafting
 from freqbeam.transforms.engine.outputs.reread import Reread
@@ -57,9 +54,9 @@ def count_groups(
         consumer = SettingMalformedAside(publication, groups.SumGroups(job))
         counted = pipeline | ExactCount(job, drafting(job, consumer))
         summed = counted | Reread(job, consumer)
-        inputs = tuple(summed.outputs["sums"]), tuple(summed.statistics), counted.known
-        known, *found = inputs | groups.WriteGroups(job, result.files, output.top)
-        _ = tuple(found) | "Publish" >> SumStatistics(result.publish, earlier=known)
+        inputs = tuple(summed.outputs["sums"]), tuple(summed.tallies), counted.totals
+        totals, *found = inputs | groups.WriteGroups(job, result.files, output.top)
+        _ = tuple(found) | "Publish" >> SumTallies(result.publish, earlier=totals)
 
     return run_and_publish(build, publication, runner, source)
 
@@ -71,15 +68,15 @@ class _Result:
     files: RowFiles
     extra: Mapping[str, Any]
 
-    def publish(self, known: WorkerStatistics) -> None:
-        groups.check_groups(self.job, known)
-        if not known.get(GroupsMade).groups:
-            self.files.stage_empty(groups.group_rows(self.job, "0000001", known, known))
-        staged = [*known.get(StagedFiles).files, *known.get(StagedFiles, 0).files]
-        publication = of_this_run(self.files.publication, known)
-        publication.commit(staged, self._summary(known) | dict(self.extra))
+    def publish(self, totals: Tally) -> None:
+        groups.check_groups(self.job, totals)
+        if not totals.get(GroupsMade).groups:
+            self.files.stage_empty(groups.group_rows(self.job, "0000001", totals, totals))
+        staged = [*totals.get(StagedFiles).files, *totals.get(StagedFiles, 0).files]
+        publication = of_this_run(self.files.publication, totals)
+        publication.commit(staged, self._summary(totals) | dict(self.extra))
 
-    def _summary(self, known: WorkerStatistics) -> dict[str, Any]:
+    def _summary(self, totals: Tally) -> dict[str, Any]:
         source, output = self.source, self.files.output
         return {
             "kind": "groups",
@@ -87,10 +84,10 @@ class _Result:
             "group_columns": list(output.by),
             "weight_column": source.files.weight,
             "row_format": output.row_format,
-            "groups": known.get(GroupsMade).groups,
+            "groups": totals.get(GroupsMade).groups,
             "top_groups": [
                 {"group": shown_key(group, len(output.by) > 1), "distinct": distinct}
-                for distinct, group in known.get(TopKeys, *groups.TOP_GROUPS).best
+                for distinct, group in totals.get(TopKeys, *groups.TOP_GROUPS).best
             ],
-            **histogram_summary(self.job, known, 0, source.survey),
+            **histogram_summary(self.job, totals, 0, source.survey),
         }

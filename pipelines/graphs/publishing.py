@@ -21,7 +21,9 @@ from freqbeam.dataio.source.survey import Survey
 from freqbeam.dataio.storage import directories
 from freqbeam.pipelines.graphs.outputs import CountOutput
 from freqbeam.pipelines.launch.runner import Runner
-from freqbeam.transforms.engine.audit.worker_statistics import Run, StagedFiles, WorkerStatistics
+from freqbeam.transforms.engine.audit.output_figures import StagedFiles
+from freqbeam.transforms.engine.audit.read_figures import Run
+from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBatch, AnnotatedBlock, Consumer
 from freqbeam.transforms.engine.outputs.distinct_keys import block_name
 from freqbeam.transforms.engine.outputs.row_sinks import Outputs, RowSet, RowTarget
@@ -76,17 +78,17 @@ def _spare_sources(publication: Publication, sources: Sequence[FileSource]) -> N
             )
 
 
-def of_this_run(publication: Publication, known: WorkerStatistics) -> Publication:
-    return publication.for_run(known.get(Run).id)
+def of_this_run(publication: Publication, totals: Tally) -> Publication:
+    return publication.for_run(totals.get(Run).id)
 
 
 def staging(
-    publication: Publication, role: str, name: str, statistics: WorkerStatistics, *scope: int
+    publication: Publication, role: str, name: str, tally: Tally, *scope: int
 ) -> contextlib.AbstractContextManager[BinaryIO]:
     """A file of the result, which is listed in the statistics once it is whole."""
 
     def done(file: Staged) -> None:
-        statistics.add(StagedFiles([file]), *scope)
+        tally.add(StagedFiles([file]), *scope)
 
     return publication.staging(role, name, done)
 
@@ -110,14 +112,14 @@ class RowFiles:
 
     @contextlib.contextmanager
     def open(self, rows: RowSet) -> Iterator[RowTarget]:
-        output, publication = self.output, of_this_run(self.publication, rows.known)
+        output, publication = self.output, of_this_run(self.publication, rows.totals)
         if not output.has_rows:
             yield RowTarget(lambda more: ())
             return
         folder, format = self.subfolders[rows.grouping], output.row_format
         name = f"{folder}{self.stem}-{publication.run}-{rows.name}.{format}"
         with (
-            staging(publication, self.role, name, rows.statistics, rows.grouping) as file,
+            staging(publication, self.role, name, rows.tally, rows.grouping) as file,
             row_writer(
                 file, format, rows.columns, spreadsheet_safe=output.spreadsheet_safe
             ) as write,
@@ -146,14 +148,14 @@ class SettingMalformedAside:
     def outputs(self) -> Mapping[str, Any]:
         return self.consumer.outputs
 
-    def wants(self, block: int, summary: BlockSummary, known: WorkerStatistics) -> bool:
-        return bool(summary.malformed) or self.consumer.wants(block, summary, known)
+    def wants(self, block: int, summary: BlockSummary, totals: Tally) -> bool:
+        return bool(summary.malformed) or self.consumer.wants(block, summary, totals)
 
     def process(self, block: AnnotatedBlock) -> Iterable[beam.TaggedOutput]:
-        publication = of_this_run(self.publication, block.known)
+        publication = of_this_run(self.publication, block.totals)
         name = f"malformed-{publication.run}-{block_name(block.number)}.jsonl"
         with contextlib.ExitStack() as stack:
-            file = staging(publication, "malformed", name, block.statistics)
+            file = staging(publication, "malformed", name, block.tally)
             open_file = functools.cache(lambda: stack.enter_context(file))
             batches = _writing_malformed(block.batches, open_file)
             yield from self.consumer.process(dataclasses.replace(block, batches=batches))

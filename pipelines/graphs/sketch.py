@@ -24,7 +24,9 @@ from freqbeam.pipelines.graphs.sketch_files import (
     publish_sketch,
 )
 from freqbeam.pipelines.launch.runner import Runner
-from freqbeam.transforms.engine.audit.worker_statistics import Run, StagedFiles, WorkerStatistics
+from freqbeam.transforms.engine.audit.output_figures import StagedFiles
+from freqbeam.transforms.engine.audit.read_figures import Run
+from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import typed
 from freqbeam.transforms.engine.outputs.sketch_scan import (
     AssembleSketch,
@@ -85,7 +87,7 @@ class _Reading:
         for path, one, partials in zip(self.outputs, settings, read.partials, strict=True):
             name = f"{one.kind} sketch{self.label}"
             sketch = partials | f"Assemble {name}" >> AssembleSketch(one)
-            _ = sketch | f"Write {name}" >> beam.Map(self._write, path, AsSingleton(read.known))
+            _ = sketch | f"Write {name}" >> beam.Map(self._write, path, AsSingleton(read.totals))
 
     def results(self) -> Sketches:
         note = storage.join(self.scratch, _STATISTICS)
@@ -95,9 +97,9 @@ class _Reading:
             progress.tell(read.review(self.source.columns))
         return Sketches([load_sketch(path) for path in self.outputs], dict(read.dropped))
 
-    def _write(self, sketch: AnySketch, path: str, known: WorkerStatistics) -> None:
+    def _write(self, sketch: AnySketch, path: str, totals: Tally) -> None:
         publish_sketch(path, sketch, overwrite=self.overwrite)
-        read = known.get(ReadStatistics, 0)
+        read = totals.get(ReadStatistics, 0)
         if read.dropped or read.review(self.source.columns):
             storage.replace_bytes(storage.join(self.scratch, _STATISTICS), structs.pack(read))
 
@@ -111,21 +113,19 @@ class SketchBesideCount:
     def observer(self) -> SketchObserver:
         return SketchObserver(self._settings)
 
-    def stage(
-        self, counted: Counted, publication: Publication
-    ) -> beam.PCollection[WorkerStatistics]:
+    def stage(self, counted: Counted, publication: Publication) -> beam.PCollection[Tally]:
         """Gives the statistics that list the sketch's file."""
         sketch = counted.observed | AssembleSketch(self._settings)
         stage = beam.Map(_stage, publication, AsSingleton(counted.plan))
-        return typed(sketch | "Stage sketch" >> stage, WorkerStatistics)
+        return typed(sketch | "Stage sketch" >> stage, Tally)
 
 
 def _of_files(settings: Settings, files: Files) -> Settings:
     return dataclasses.replace(settings, key=tuple(files.key), rules=files.rules)
 
 
-def _stage(sketch: AnySketch, publication: Publication, plan: WorkerStatistics) -> WorkerStatistics:
+def _stage(sketch: AnySketch, publication: Publication, plan: Tally) -> Tally:
     publication = publication.for_run(plan.get(Run).id)
     name = f"sketch-{publication.run}{SUFFIX}"
     staged = publication.stage("sketch", name, lambda file: file.writelines([sketch.to_bytes()]))
-    return WorkerStatistics().add(StagedFiles([staged]))
+    return Tally().add(StagedFiles([staged]))

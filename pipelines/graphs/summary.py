@@ -13,17 +13,16 @@ from freqbeam.dataio.model.read_statistics import ReadStatistics
 from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.dataio.source.history import History
 from freqbeam.dataio.source.survey import Survey
-from freqbeam.transforms.engine.audit.worker_statistics import (
+from freqbeam.transforms.engine.audit.output_figures import RecordFates, UnitFates
+from freqbeam.transforms.engine.audit.read_figures import (
     BlocksRead,
     Bookkeeping,
     BytesRead,
     KeysRead,
     PassMetrics,
-    RecordsSorted,
-    TopKeys,
-    UnitsSorted,
-    WorkerStatistics,
 )
+from freqbeam.transforms.engine.audit.tally import Tally
+from freqbeam.transforms.engine.audit.top_figures import TopKeys
 from freqbeam.transforms.engine.outputs.selected_records import SelectionJob
 from freqbeam.transforms.engine.passes.accounting import input_notes
 from freqbeam.transforms.engine.passes.job import Job
@@ -33,19 +32,17 @@ _FALSE_ACCEPT = 2.0**-64
 _CHECKS_PER_COLLISION = 32
 
 
-def histogram_summary(
-    job: Job, known: WorkerStatistics, grouping: int, survey: Survey
-) -> dict[str, Any]:
+def histogram_summary(job: Job, totals: Tally, grouping: int, survey: Survey) -> dict[str, Any]:
     """What every exact job has to say."""
-    statistics = Statistics.total([known.get(Statistics, grouping)]).as_dict()
+    statistics = Statistics.total([totals.get(Statistics, grouping)]).as_dict()
     count_of_counts = statistics.pop("count_of_counts")
     is_composite = len(job.scan.groupings[grouping].columns) > 1
-    best = known.get(TopKeys, grouping).best
+    best = totals.get(TopKeys, grouping).best
     top = [{"key": shown_key(key, is_composite), "count": count} for count, key in best]
     names = [*pass_names(job.layout), job.needs.reread or "top keys"]
-    stages = [{"name": name} | _stage(job, known, grouping, n) for n, name in enumerate(names)]
+    stages = [{"name": name} | _stage(job, totals, grouping, n) for n, name in enumerate(names)]
     return statistics | {
-        **_reading(job, known, grouping, survey),
+        **_reading(job, totals, grouping, survey),
         "top_keys": top,
         "remainder": {
             "distinct": statistics["distinct"] - len(top),
@@ -55,7 +52,7 @@ def histogram_summary(
         "exchange": job.exchange.name,
         "partitions": 2**job.layout.partition_bits,
         "estimated_records": sum(source.estimate().records for source in job.scan.sources),
-        "failure_probability": _failure_probability(job, known, grouping),
+        "failure_probability": _failure_probability(job, totals, grouping),
         "per_pass": stages[:-1],
         "output_stage": stages[-1],
         "count_of_counts": count_of_counts,
@@ -64,13 +61,13 @@ def histogram_summary(
 
 def selection_summary(
     selecting: SelectionJob,
-    known: WorkerStatistics,
+    totals: Tally,
     source: FileSource,
     reference: FileSource | History | None,
 ) -> dict[str, Any]:
     """What `dedup` and `filter` have to say."""
-    job, selection, rules = selecting.job, selecting.sorter.selection, selecting.sorter.rules
-    fates = known.get(RecordsSorted)
+    job, selection, rules = selecting.job, selecting.judge.selection, selecting.judge.rules
+    fates = totals.get(RecordFates)
     unlisted = {"kept", "spared"} if rules.unit else {"kept", "spared", "no_unit_left"}
     removed = {fate: records for fate, records in vars(fates).items() if fate not in unlisted}
     summary = {
@@ -82,17 +79,17 @@ def selection_summary(
         "removed": removed,
     }
     if selecting.counts:
-        summary |= histogram_summary(job, known, 0, source.survey)
+        summary |= histogram_summary(job, totals, 0, source.survey)
     else:
-        summary |= {"passes": 1, "exchange": "broadcast"} | _reading(job, known, 0, source.survey)
+        summary |= {"passes": 1, "exchange": "broadcast"} | _reading(job, totals, 0, source.survey)
     if rules.unit:
-        summary["units"] = vars(known.get(UnitsSorted))
+        summary["units"] = vars(totals.get(UnitFates))
     if not rules.one_key_at_most:  # the histogram counts the keys, which are then many more
         summary["records"] = sum(vars(fates).values())
     if reference:
-        read = input_summary(reference.survey, known.get(ReadStatistics, 1))
+        read = input_summary(reference.survey, totals.get(ReadStatistics, 1))
         summary["against"] = read | {"key_columns": list(reference.columns)}
-    summary["notes"] += selecting.notes(known)
+    summary["notes"] += selecting.notes(totals)
     if _lines_missed_json(source, reference) and not fates.in_reference:
         summary["notes"].append(
             "whole lines of text were compared with JSON records, and none matched; "
@@ -109,25 +106,25 @@ def _lines_missed_json(source: FileSource, reference: FileSource | History | Non
     return sum(side.is_keyed_by_record and side.agreement.has_json for side in sides) == 1
 
 
-def _reading(job: Job, known: WorkerStatistics, grouping: int, survey: Survey) -> dict[str, Any]:
+def _reading(job: Job, totals: Tally, grouping: int, survey: Survey) -> dict[str, Any]:
     """What any job has to say of its input, and of the bytes that it moved."""
     return {
         **survey.rules.stored(),
         "seed": job.layout.seed,
-        **bytes_moved(job, known, [grouping]),
-        "input": input_summary(survey, known.get(ReadStatistics, 0)),
-        "notes": [*survey.notes, *input_notes(job, known)],
+        **bytes_moved(job, totals, [grouping]),
+        "input": input_summary(survey, totals.get(ReadStatistics, 0)),
+        "notes": [*survey.notes, *input_notes(job, totals)],
     }
 
 
-def bytes_moved(job: Job, known: WorkerStatistics, groupings: Sequence[int]) -> dict[str, int]:
+def bytes_moved(job: Job, totals: Tally, groupings: Sequence[int]) -> dict[str, int]:
     """All groupings share the reads and the bookkeeping. The first one accounts for those."""
     steps = range(job.output_step + 1)
     total = PassMetrics.total(
-        [known.get(PassMetrics, g, step) for g in groupings for step in steps]
+        [totals.get(PassMetrics, g, step) for g in groupings for step in steps]
     )
-    bookkeeping = known.get(Bookkeeping).bytes * (0 in groupings)
-    read = BytesRead.total([known.get(BytesRead, step) for step in steps])
+    bookkeeping = totals.get(Bookkeeping).bytes * (0 in groupings)
+    read = BytesRead.total([totals.get(BytesRead, step) for step in steps])
     return {
         "read_bytes": read.fetched * (0 in groupings),
         "shuffle_bytes": total.shuffled + bookkeeping,
@@ -167,13 +164,13 @@ def job_summary(by_subfolder: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
     )
 
 
-def _stage(job: Job, known: WorkerStatistics, grouping: int, step: int) -> dict[str, int]:
-    blocks, metrics = known.get(BlocksRead, step), known.get(PassMetrics, grouping, step)
+def _stage(job: Job, totals: Tally, grouping: int, step: int) -> dict[str, int]:
+    blocks, metrics = totals.get(BlocksRead, step), totals.get(PassMetrics, grouping, step)
     stage = {
         "blocks_read": blocks.from_source,
         "blocks_cached": blocks.from_memory,
-        "read_bytes": known.get(BytesRead, step).fetched,
-        "cached_bytes": known.get(BytesRead, step).cached,
+        "read_bytes": totals.get(BytesRead, step).fetched,
+        "cached_bytes": totals.get(BytesRead, step).cached,
         "shuffle_bytes": metrics.shuffled,
         "broadcast_bytes": metrics.broadcast,
         "held_bytes": metrics.held,
@@ -182,10 +179,10 @@ def _stage(job: Job, known: WorkerStatistics, grouping: int, step: int) -> dict[
         return stage
     checked = failed = 0
     if step % 2:
-        occupancy = known.get(Occupancy, grouping)
+        occupancy = totals.get(Occupancy, grouping)
         checked = checks_of(job.layout)[step // 2].units(occupancy)
-        failed = len(known.get(Verdict, grouping, step // 2).failed.prefixes)
-        if step == job.output_step - 2 and len(job.findings(known, grouping).unchecked.prefixes):
+        failed = len(totals.get(Verdict, grouping, step // 2).failed.prefixes)
+        if step == job.output_step - 2 and len(job.findings(totals, grouping).unchecked.prefixes):
             failed = min(checked, failed + (len(occupancy.overfull) or checked))
     return stage | {"checked": checked, "failed": failed}
 
@@ -198,9 +195,9 @@ def shown_key(key: bytes | None, is_composite: bool) -> str | list[str | None] |
     return shown if is_composite else shown[0]
 
 
-def _failure_probability(job: Job, known: WorkerStatistics, grouping: int) -> float:
-    occupancy = known.get(Occupancy, grouping)
-    keys = max(known.get(Statistics, grouping).distinct, occupancy.cells)  # a reference's too
+def _failure_probability(job: Job, totals: Tally, grouping: int) -> float:
+    occupancy = totals.get(Occupancy, grouping)
+    keys = max(totals.get(Statistics, grouping).distinct, occupancy.cells)  # a reference's too
     collisions = occupancy.colliding + 2**job.layout.partition_bits
     checks = _CHECKS_PER_COLLISION * collisions * (job.layout.passes > 1)
-    return collision_bound(keys, known.get(KeysRead, grouping).longest) + checks * _FALSE_ACCEPT
+    return collision_bound(keys, totals.get(KeysRead, grouping).longest) + checks * _FALSE_ACCEPT

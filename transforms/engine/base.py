@@ -7,6 +7,13 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.typehints.decorators import IOTypeHints
 
+# The element type of each tag of a step, as Beam's type hints have it.
+OutputTypes = Mapping[str, Any]
+# What a step's `process` yields: tagged outputs. Beam would take a narrower hint as their type.
+Emitted = Iterator[Any]
+# The result of applying a step. It has a PCollection for each tag, as an attribute and an item.
+StepOutputs = Any
+
 
 class Transform(beam.PTransform):
     """The base of transforms that are nested in a noun, or that have several outputs."""
@@ -23,11 +30,12 @@ class Transform(beam.PTransform):
 class Step(beam.DoFn):
     """A DoFn whose outputs all have a tag and a type. Beam would pickle those without a type."""
 
-    outputs: Mapping[str, Any]
+    outputs: OutputTypes
 
-    def over(self, label: str, elements: beam.PCollection, *sides: Any) -> Any:
-        """Applies the step. The result has an attribute for each of its outputs."""
-        if balanced := getattr(elements.pipeline.runner, "balanced", None):  # LocalRunner's
+    def over(self, label: str, elements: beam.PCollection, *sides: object) -> StepOutputs:
+        """Applies the step to the elements, with these side inputs."""
+        balanced = getattr(elements.pipeline.runner, "balanced", None)  # LocalRunner has it
+        if balanced:
             elements = balanced(label, elements, *sides)
         tagged = elements | label >> beam.ParDo(self, *sides).with_outputs(*self.outputs)
         for tag, element_type in self.outputs.items():
@@ -43,7 +51,7 @@ class _Apply(Step):
         return self._function(element, *sides)
 
 
-def flat_map(function: Callable[..., Iterable[Any]], *sides: Any) -> beam.ParDo:
+def flat_map(function: Callable[..., Iterable[Any]], *sides: object) -> beam.ParDo:
     """`beam.FlatMap`, but it takes no type hints from the function's annotations."""
     return beam.ParDo(_Apply(function), *sides)
 
@@ -61,9 +69,9 @@ class Together(Transform):
         return typed(parts | beam.Flatten(), parts[0].element_type)
 
 
-def output_types(**by_tag: Any) -> Mapping[str, Any]:
+def output_types(**by_tag: object) -> OutputTypes:
     return by_tag
 
 
-def tagged(tag: str, elements: Iterable[Any]) -> Iterator[beam.TaggedOutput]:
+def tagged(tag: str, elements: Iterable[object]) -> Iterator[beam.TaggedOutput]:
     return map(functools.partial(beam.TaggedOutput, tag), elements)

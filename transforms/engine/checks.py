@@ -39,7 +39,8 @@ def require_bounded_and_global(values: PCollection[Any], user: str) -> None:
     if not values.is_bounded:
         raise OptionError(f"{user} needs a bounded PCollection, and this one is unbounded")
     if not values.windowing.is_default():
-        window, trigger = values.windowing.windowfn, values.windowing.triggerfn
+        window = values.windowing.windowfn
+        trigger = values.windowing.triggerfn
         raise OptionError(
             f"{user} needs the global window and the default trigger, and this PCollection has "
             f"{type(window).__name__} with {type(trigger).__name__}"

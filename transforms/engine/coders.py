@@ -1,6 +1,7 @@
 """The Beam coder of all our element types, so that none of them is pickled."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import apache_beam as beam
@@ -17,17 +18,20 @@ class SelfCoder(beam.coders.Coder):
 
     def __init__(self, value_type: Any) -> None:
         self._value_type = value_type
-        self._write: Any
-        self._read: Any
+        self._write: Callable[[Any], bytes]
+        self._read: Callable[[bytes], Any]
         if issubclass(value_type, bytes):
-            self._write, self._read = bytes, value_type
+            self._write = bytes
+            self._read = value_type
         elif hasattr(value_type, "from_bytes"):
-            self._write, self._read = value_type.to_bytes, value_type.from_bytes
+            self._write = value_type.to_bytes
+            self._read = value_type.from_bytes
         else:
-            self._write, self._read = structs.pack, functools.partial(structs.unpack, value_type)
+            self._write = structs.pack
+            self._read = functools.partial(structs.unpack, value_type)
 
     @classmethod
-    def from_type_hint(cls, typehint: Any, unused_registry: Any) -> "SelfCoder":
+    def from_type_hint(cls, typehint: Any, unused_registry: object) -> "SelfCoder":
         return cls(typehint)
 
     def to_type_hint(self) -> Any:

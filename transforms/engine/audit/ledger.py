@@ -29,7 +29,9 @@ class Receipt:
     @classmethod
     def total(cls, parts: Iterable[Self]) -> Self:
         listed = list(parts)
-        return cls(sum(part.count for part in listed), sum(part.digest for part in listed) % 2**32)
+        count = sum(part.count for part in listed)
+        digest = sum(part.digest for part in listed) % 2**32
+        return cls(count, digest)
 
 
 class Account(enum.IntEnum):

@@ -11,7 +11,8 @@ import numpy as np
 
 from freqbeam.algorithms.exact.annotation import Place
 from freqbeam.algorithms.table.statistics import largest
-from freqbeam.transforms.engine.audit.worker_statistics import Change, TopChanges, WorkerStatistics
+from freqbeam.transforms.engine.audit.tally import Tally
+from freqbeam.transforms.engine.audit.top_figures import Change, TopChanges
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBlock, AnnotatedKeys
 from freqbeam.transforms.engine.outputs.top_keys import ranked_keys
 from freqbeam.transforms.engine.passes.groupings import Grouping
@@ -36,7 +37,7 @@ class LargestChanges:
             if one.source is not None
         }
 
-    def wants(self, block: int, summary: BlockSummary, known: WorkerStatistics) -> bool:
+    def wants(self, block: int, summary: BlockSummary, totals: Tally) -> bool:
         return True
 
     def process(self, block: AnnotatedBlock) -> Iterable[Any]:
@@ -46,7 +47,7 @@ class LargestChanges:
                 source, both = self._sides[own]
                 changes = self._best(keys[own], keys[both], source, found)
                 found = TopChanges.total([found, TopChanges(self._limit, changes)])
-        block.statistics.add(found)
+        block.tally.add(found)
         return ()
 
     def _best(

@@ -1,10 +1,12 @@
-"""What an output gets from the passes: each record with its key's count, and whether it is the
-key's first. Rows, top keys, groups, deduplication and filters are all consumers of that."""
+"""What an output gets from the passes: each record with its key's count, and if it is the first.
+
+Rows, top keys, groups, deduplication and filters are all consumers of that.
+"""
 
 import contextlib
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import apache_beam as beam
 import pyarrow as pa
@@ -14,9 +16,8 @@ from freqbeam.algorithms.exact.blocks import Ids, block_number, position_of
 from freqbeam.algorithms.exact.layers import Top
 from freqbeam.algorithms.exact.replies import Standing
 from freqbeam.dataio.model.batch import Batch
-from freqbeam.transforms.engine.audit.worker_statistics import (
-    WorkerStatistics,
-)
+from freqbeam.transforms.engine.audit.tally import Tally
+from freqbeam.transforms.engine.base import OutputTypes
 from freqbeam.transforms.engine.passes.job import Job
 from freqbeam.transforms.engine.passes.scan import Block, HashedBatch
 from freqbeam.transforms.engine.passes.splits import BlockSummary, Split
@@ -47,8 +48,8 @@ class AnnotatedBlock:
       annotators: by grouping. They know all the block's ids before any batch is taken.
       batches: in order. A consumer that stops early spares the rest of the read.
       top: which of the largest counts the job wants named.
-      known: what the passes found. For a draft, that is only what pass 1 found.
-      statistics: where a consumer adds what it finds.
+      totals: what the passes found. For a draft, that is only what pass 1 found.
+      tally: where a consumer adds what it finds.
     """
 
     number: int
@@ -56,8 +57,8 @@ class AnnotatedBlock:
     annotators: Mapping[int, Annotator]
     batches: Iterator[AnnotatedBatch]
     top: Top
-    known: WorkerStatistics
-    statistics: WorkerStatistics
+    totals: Tally
+    tally: Tally
 
 
 class Consumer(Protocol):
@@ -67,25 +68,24 @@ class Consumer(Protocol):
     """
 
     @property
-    def outputs(self) -> Mapping[str, Any]:
+    def outputs(self) -> OutputTypes:
         """The element type of each tag that `process` uses."""
 
-    def wants(self, block: int, summary: BlockSummary, known: WorkerStatistics) -> bool:
+    def wants(self, block: int, summary: BlockSummary, totals: Tally) -> bool:
         """Whether the block is worth reading."""
 
-    def process(self, block: AnnotatedBlock) -> Iterable[beam.TaggedOutput]: ...
+    def process(self, block: AnnotatedBlock) -> Iterable[beam.TaggedOutput]:
+        """Takes the block's batches, and gives whatever it sends on to later steps."""
 
 
-def wanted_positions(
-    job: Job, consumer: Consumer, split: Split, known: WorkerStatistics
-) -> list[int]:
+def wanted_positions(job: Job, consumer: Consumer, split: Split, totals: Tally) -> list[int]:
     """Those of a split's blocks that the consumer wants. It never gets a reference's."""
     if job.scan.is_reference(split):
         return []
     return [
         position
         for position, summary in enumerate(split.blocks)
-        if consumer.wants(block_number(split.number, position), summary, known)
+        if consumer.wants(block_number(split.number, position), summary, totals)
     ]
 
 
@@ -93,18 +93,22 @@ def wanted_positions(
 def annotated(
     job: Job,
     split: Split,
-    read: tuple[Block, Iterable[HashedBatch]],
-    standings: dict[int, Standing],
-    known: WorkerStatistics,
-    statistics: WorkerStatistics,
+    block: Block,
+    batches: Iterable[HashedBatch],
+    answers: dict[int, Standing],
+    totals: Tally,
+    tally: Tally,
 ) -> Iterator[AnnotatedBlock]:
-    """A block as a consumer gets it. Its ids are let go at the end, before the next are read."""
-    block, batches = read
+    """A block as a consumer gets it. Its ids are let go at the end, before the next are read.
+
+    Args:
+      answers: by grouping, what the replies say of the block's ids. It is emptied.
+    """
     annotators = {
         grouping: Annotator(
             ids,
-            standings.pop(grouping),
-            job.findings(known, grouping).delta,
+            answers.pop(grouping),
+            job.findings(totals, grouping).delta,
             has_reference=job.has_reference,
             winning_rows=block.ranks.place if block.ranks else None,
         )
@@ -112,17 +116,24 @@ def annotated(
     }
 
     def annotate(hashed: HashedBatch) -> AnnotatedBatch:
-        by_grouping = {}
+        result = AnnotatedBatch(hashed.batch, keys={}, ids={})
         for grouping, keys in hashed.keys.items():
             annotator = annotators.get(grouping)
-            if not annotator or (annotation := annotator.annotate(keys.ids)) is None:
+            annotation = annotator.annotate(keys.ids) if annotator else None
+            if annotation is None:
                 raise job.scan.changed(split)
-            by_grouping[grouping] = AnnotatedKeys(keys.columns, annotation)
-        return AnnotatedBatch(hashed.batch, by_grouping, {g: k.ids for g, k in hashed.keys.items()})
+            result.keys[grouping] = AnnotatedKeys(keys.columns, annotation)
+            result.ids[grouping] = keys.ids
+        return result
 
-    summary = split.blocks[position_of(block.number)]
     yield AnnotatedBlock(
-        block.number, summary, annotators, map(annotate, batches), job.top, known, statistics
+        number=block.number,
+        summary=split.blocks[position_of(block.number)],
+        annotators=annotators,
+        batches=map(annotate, batches),
+        top=job.top,
+        totals=totals,
+        tally=tally,
     )
     annotators.clear()
     block.ids.clear()

@@ -20,11 +20,9 @@ from freqbeam.algorithms.exact.ranking import Ranking
 from freqbeam.algorithms.table.statistics import Statistics
 from freqbeam.dataio.keys.gather import take
 from freqbeam.transforms.engine.audit.ledger import Account, Receipt
-from freqbeam.transforms.engine.audit.worker_statistics import (
-    PassMetrics,
-    RowsMade,
-    WorkerStatistics,
-)
+from freqbeam.transforms.engine.audit.output_figures import RowsMade
+from freqbeam.transforms.engine.audit.read_figures import PassMetrics
+from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import Step, Transform, tagged
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBlock, Consumer
 from freqbeam.transforms.engine.outputs.reread import Consumed, Reread
@@ -57,14 +55,14 @@ def block_name(block: int) -> str:
     return f"{split_of(block) + 1:07d}" + (f"_{position:07d}" if position else "")
 
 
-def check_rows(job: Job, ranking: Ranking, known: WorkerStatistics) -> None:
+def check_rows(job: Job, ranking: Ranking, totals: Tally) -> None:
     """The rows' number and sum agree with the table."""
-    check_step(job, known, job.output_step)
+    check_step(job, totals, job.output_step)
     for step in range(2 * len(ranking.orders)):
-        check_partials(known, job.output_step + 1 + step, "the sort")
+        check_partials(totals, job.output_step + 1 + step, "the sort")
     for grouping in job.groupings:
-        wanted = Statistics(ranking.chosen(known.get(Statistics, grouping).count_of_counts))
-        made = known.get(RowsMade, grouping)
+        wanted = Statistics(ranking.chosen(totals.get(Statistics, grouping).count_of_counts))
+        made = totals.get(RowsMade, grouping)
         require(made.rows, wanted.distinct, "the number of rows", "the table's keys")
         require(made.weight, wanted.records, "the rows' sum", "the table's counts")
 
@@ -92,19 +90,19 @@ class DistinctKeys(Transform):
 
     def expand(self, counted: Counted) -> Consumed:
         job, ranking, sorts, sinks = self._job, self._ranking, self._sorts, self._sinks
-        outputs, statistics = counted | "First records" >> Reread(job, self.consumer)
+        outputs, tally = counted | "First records" >> Reread(job, self.consumer)
         undecided = outputs.pop("undecided")[0]  # a draft has none
         if job.layout.passes == 2:
             gathered = undecided | "Gather exceptions" >> MergePartials()
             write = _WriteExceptions(job, sinks[0])
-            rest = write.over("Write exceptions", gathered, AsSingleton(counted.known))
+            rest = write.over("Write exceptions", gathered, AsSingleton(counted.totals))
             outputs = {tag: [*made, rest[tag]] for tag, made in outputs.items()}
-            statistics.append(rest.statistics)
+            tally.append(rest.tally)
         for sort, order, sink in zip(sorts, ranking.orders, sinks[1:], strict=True):
-            runs = tuple(outputs["runs"]), tuple(outputs["samples"]), counted.known
+            runs = tuple(outputs["runs"]), tuple(outputs["samples"]), counted.totals
             outputs, more = runs | f"Sort by {order}" >> SortRows(sort, sink)
-            statistics += more
-        return Consumed(outputs, statistics)
+            tally += more
+        return Consumed(outputs, tally)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,12 +115,12 @@ class _FirstRecords:
     def outputs(self) -> Mapping[str, Any]:
         return {**self.sink.outputs, "undecided": KeyedPartial}
 
-    def wants(self, block: int, summary: BlockSummary, known: WorkerStatistics) -> bool:
+    def wants(self, block: int, summary: BlockSummary, totals: Tally) -> bool:
         return True
 
     def process(self, block: AnnotatedBlock) -> Iterator[beam.TaggedOutput]:
         undecided: dict[int, list[pa.Table]] = {}
-        floors = {grouping: self._floor(block.known, grouping) for grouping in block.annotators}
+        floors = {grouping: self._floor(block.totals, grouping) for grouping in block.annotators}
         with contextlib.ExitStack() as stack:
             writers = {g: stack.enter_context(self._writer(block, g)) for g in block.annotators}
             for annotated in noting_top_keys(block, self.ranking.min_count):
@@ -140,21 +138,19 @@ class _FirstRecords:
         partials = {
             g: Partial(encode_rows(pa.concat_tables(rows))) for g, rows in undecided.items()
         }
-        block.statistics.add(Receipt.of([*partials.values()]), Account.SENT, self.job.output_step)
+        block.tally.add(Receipt.of([*partials.values()]), Account.SENT, self.job.output_step)
         yield from tagged("undecided", partials.items())
 
-    def _floor(self, known: WorkerStatistics, grouping: int) -> int:
+    def _floor(self, totals: Tally, grouping: int) -> int:
         """The least count that can get a row."""
         if not self.ranking.limit:
             return self.ranking.min_count
-        chosen = self.ranking.chosen(known.get(Statistics, grouping).count_of_counts)
+        chosen = self.ranking.chosen(totals.get(Statistics, grouping).count_of_counts)
         return min(chosen, default=self.ranking.min_count)
 
     def _writer(self, block: AnnotatedBlock, grouping: int) -> RowWriter:
         name = block_name(block.number)
-        return RowWriter(
-            self.sink, RowSet.of(self.job, grouping, name, block.known, block.statistics)
-        )
+        return RowWriter(self.sink, RowSet.of(self.job, grouping, name, block.totals, block.tally))
 
 
 def _rows(columns: Sequence[pa.Array], counts: Any, places: Any, wanted: Place) -> pa.Table:
@@ -167,14 +163,14 @@ class _WriteExceptions(Step):
 
     def __init__(self, job: Job, sink: RowSink) -> None:
         self._job, self._sink = job, sink
-        self.outputs = {**sink.outputs, "statistics": WorkerStatistics}
+        self.outputs = {**sink.outputs, "tally": Tally}
 
-    def process(self, keyed: tuple[int, MergedPartials], known: WorkerStatistics) -> Iterator[Any]:
+    def process(self, keyed: tuple[int, MergedPartials], totals: Tally) -> Iterator[Any]:
         (grouping, merged), job = keyed, self._job
-        statistics = WorkerStatistics().add(merged.receipt, Account.RECEIVED, job.output_step)
-        statistics.add(PassMetrics(shuffled=merged.shuffled), grouping, job.output_step)
+        tally = Tally().add(merged.receipt, Account.RECEIVED, job.output_step)
+        tally.add(PassMetrics(shuffled=merged.shuffled), grouping, job.output_step)
         rows = decode_rows(sorted(merged.partials))
-        with RowWriter(self._sink, RowSet.of(job, grouping, "x", known, statistics)) as writer:
+        with RowWriter(self._sink, RowSet.of(job, grouping, "x", totals, tally)) as writer:
             yield from writer.write(rows.group_by(rows.column_names, False).aggregate([]))
             yield from writer.finish()
-        yield statistics.tagged()
+        yield tally.tagged()

@@ -7,24 +7,21 @@ hold one lose their drafts and go through the re-read, and all other drafts are 
 """
 
 import dataclasses
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Iterable, Mapping
 
 import apache_beam as beam
 
+from freqbeam.algorithms.exact.blocks import position_of
 from freqbeam.algorithms.exact.findings import Nodes, Occupancy
-from freqbeam.algorithms.exact.replies import Replies
+from freqbeam.algorithms.exact.replies import Replies, Standing
 from freqbeam.dataio.storage.meter import ReadMeter
-from freqbeam.transforms.engine.audit.worker_statistics import (
-    BlocksRead,
-    GuessedTop,
-    LargestCollision,
-    TopCandidates,
-    WorkerStatistics,
-)
+from freqbeam.transforms.engine.audit.read_figures import BlocksRead
+from freqbeam.transforms.engine.audit.tally import Tally
+from freqbeam.transforms.engine.audit.top_figures import GuessedTop, LargestCollision, TopCandidates
 from freqbeam.transforms.engine.outputs.consumer import Consumer, annotated, wanted_positions
 from freqbeam.transforms.engine.passes.block_steps import Weigh
 from freqbeam.transforms.engine.passes.job import Job
-from freqbeam.transforms.engine.passes.scan import Block
+from freqbeam.transforms.engine.passes.scan import Block, HashedBatch
 from freqbeam.transforms.engine.passes.splits import Draft, Split
 
 
@@ -33,58 +30,81 @@ def drafting(job: Job, consumer: Consumer) -> Weigh | None:
     return _WeighAndDraft(job, consumer) if job.needs.drafts else None
 
 
-def accepted_drafts(job: Job, split: Split, known: WorkerStatistics) -> Mapping[int, Draft]:
-    """The drafts that stand, now that the passes are over.
+def accepted_drafts(job: Job, split: Split, totals: Tally) -> Mapping[int, Draft]:
+    """The drafts that no collision touched, which can be published as they are.
 
-    Drafts of top keys alone have no footprints, since such a job keeps short cells. They stand or
-    fall together, by whether a collision reached as high as the top.
+    CountAgain has already dropped each draft that depends on a key which collided. A job that only
+    names its top keys has cells too short for that test, so its drafts are accepted all or none.
     """
-    for grouping in job.groupings if job.needs.only_top and job.top.size else ():
-        guessed = known.get(GuessedTop, grouping).best
-        least = guessed[-1].records if len(guessed) == job.top.size else 1
-        if known.get(LargestCollision, grouping).records >= least:
-            return {}
+    if job.needs.only_top and _collision_reached_top(job, totals):
+        return {}
     return split.drafts
 
 
+def _collision_reached_top(job: Job, totals: Tally) -> bool:
+    """Whether a cell that held several keys was large enough to pass for a top key."""
+    if not job.top.size:
+        return False
+    for grouping in job.groupings:
+        guessed = totals.get(GuessedTop, grouping).best
+        least_of_top = guessed[-1].records if len(guessed) == job.top.size else 1
+        if totals.get(LargestCollision, grouping).records >= least_of_top:
+            return True
+    return False
+
+
 class _WeighAndDraft(Weigh):
+    """Pass 2, which also gives each block to the consumer and keeps the outcome on the split."""
+
     def __init__(self, job: Job, consumer: Consumer) -> None:
         super().__init__(job, step=1)
         self._consumer = consumer
 
     def weigh_split(
-        self,
-        split: Split,
-        known: WorkerStatistics,
-        replies: Replies,
-        statistics: WorkerStatistics,
-        meter: ReadMeter,
+        self, split: Split, totals: Tally, replies: Replies, tally: Tally, meter: ReadMeter
     ) -> Generator[beam.TaggedOutput, None, Split]:
-        job, known = self.job, self._with_guesses(known)
-        will_repair = job.counts_again(known, round=1)
-        if will_repair or not wanted_positions(job, self._consumer, split, known):
-            return (yield from super().weigh_split(split, known, replies, statistics, meter))
-        drafts, positions = {}, range(len(split.blocks))
-        for position, read in enumerate(job.reader.records(split, positions, meter)):
-            statistics.add(BlocksRead(from_source=1), self.step)
-            standings = yield from self.weigh_block(read[0], known, replies, statistics)
-            footprints, found = self._footprints(read[0], known), WorkerStatistics()
-            with annotated(job, split, read, standings, known, found) as block:
-                outputs = [(out.tag, *out.value) for out in self._consumer.process(block)]
-            drafts[position] = Draft(found.to_bytes(), outputs, footprints)
+        job = self.job
+        totals = self._with_guessed_top(totals)
+        will_repair = job.counts_again(totals, round=1)  # which discards every draft
+        if will_repair or not wanted_positions(job, self._consumer, split, totals):
+            return (yield from super().weigh_split(split, totals, replies, tally, meter))
+
+        drafts = {}
+        for block, batches in job.reader.records(split, split.positions, meter):
+            tally.add(BlocksRead(from_source=1), self.step)
+            answers = yield from self.weigh_block(block, totals, replies, tally)
+            drafts[position_of(block.number)] = self._draft(split, block, batches, answers, totals)
         return dataclasses.replace(split, drafts=drafts)
 
-    def _with_guesses(self, known: WorkerStatistics) -> WorkerStatistics:
-        guessing = WorkerStatistics().update(known)
-        for grouping in self.job.groupings:
-            guessed = known.get(GuessedTop, grouping)
-            guessing.add(TopCandidates(guessed.limit, guessed.best), grouping)
-        return guessing
+    def _draft(
+        self,
+        split: Split,
+        block: Block,
+        batches: Iterable[HashedBatch],
+        answers: dict[int, Standing],
+        totals: Tally,
+    ) -> Draft:
+        depends_on = self._ids_that_matter(block, totals)
+        tally = Tally()
+        with annotated(self.job, split, block, batches, answers, totals, tally) as annotated_block:
+            outputs = self._consumer.process(annotated_block)
+            partials = [(output.tag, *output.value) for output in outputs]
+        return Draft(tally.to_bytes(), partials, depends_on)
 
-    def _footprints(self, block: Block, known: WorkerStatistics) -> dict[int, Nodes]:
+    def _with_guessed_top(self, totals: Tally) -> Tally:
+        """The totals, with pass 1's guess in the place of the top counts that are not known yet."""
+        with_guesses = Tally().update(totals)
+        for grouping in self.job.groupings:
+            guessed = totals.get(GuessedTop, grouping)
+            with_guesses.add(TopCandidates(guessed.limit, guessed.best), grouping)
+        return with_guesses
+
+    def _ids_that_matter(self, block: Block, totals: Tally) -> dict[int, Nodes]:
+        """By grouping, a compact superset of the ids whose collision would spoil the draft."""
         if self.job.needs.only_top:
             return {}
-        return {
-            grouping: Nodes.around(ids, len(block.ids) * known.get(Occupancy, grouping).colliding)
-            for grouping, ids in block.ids.items()
-        }
+        supersets = {}
+        for grouping, ids in block.ids.items():
+            expected_tests = len(block.ids) * totals.get(Occupancy, grouping).colliding
+            supersets[grouping] = Nodes.around(ids, expected_tests)
+        return supersets

@@ -26,14 +26,11 @@ from freqbeam.dataio.keys.spelling import canonicalise, to_key_buffer
 from freqbeam.dataio.model.batch import Kind
 from freqbeam.dataio.model.read_statistics import ReadStatistics
 from freqbeam.transforms.engine.audit.ledger import Account, Receipt
-from freqbeam.transforms.engine.audit.worker_statistics import (
-    GroupsMade,
-    PassMetrics,
-    RangeRows,
-    SumStatistics,
-    TopKeys,
-    WorkerStatistics,
-)
+from freqbeam.transforms.engine.audit.output_figures import GroupsMade, RangeRows
+from freqbeam.transforms.engine.audit.read_figures import PassMetrics
+from freqbeam.transforms.engine.audit.summing import SumTallies
+from freqbeam.transforms.engine.audit.tally import Tally
+from freqbeam.transforms.engine.audit.top_figures import TopKeys
 from freqbeam.transforms.engine.base import Step, Together, Transform, output_types, tagged
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBatch, AnnotatedBlock
 from freqbeam.transforms.engine.outputs.row_sinks import RowSet, RowSink, decode_rows, encode_rows
@@ -71,22 +68,22 @@ class SumGroups:
     job: Job
     outputs: ClassVar[Mapping[str, Any]] = {"sums": KeyedPartial}
 
-    def wants(self, block: int, summary: BlockSummary, known: WorkerStatistics) -> bool:
+    def wants(self, block: int, summary: BlockSummary, totals: Tally) -> bool:
         return True
 
     def process(self, block: AnnotatedBlock) -> Iterator[beam.TaggedOutput]:
         if of_batches := [sums for sums in map(_sums_of, block.batches) if len(sums)]:
             sums = _add_up(pa.concat_tables(of_batches))
             partial = Partial(encode_rows(sums))
-            block.statistics.add(RangeRows(len(sums))).add(
+            block.tally.add(RangeRows(len(sums))).add(
                 PassMetrics(held=len(partial)), 0, self.job.output_step
             )
-            block.statistics.add(Receipt.of([partial]), Account.SENT, self.job.output_step + 1)
+            block.tally.add(Receipt.of([partial]), Account.SENT, self.job.output_step + 1)
             yield beam.TaggedOutput("sums", (0, partial))
 
 
 class WriteGroups(Transform):
-    """(sums, statistics, known) -> a list of WorkerStatistics, of which the first is a total.
+    """(sums, statistics, known) -> a list of Tally, of which the first is a total.
 
     The first two inputs are tuples of what SumGroups made. Each shard of the groups goes to the
     sink in the order of their bytes, and few groups make one shard.
@@ -97,41 +94,42 @@ class WriteGroups(Transform):
         self._job, self._sink, self._top = job, sink, top
 
     def expand(self, inputs: Any) -> list[beam.PCollection]:
-        sums, statistics, earlier = inputs
-        known = statistics | "Size" >> SumStatistics(earlier=earlier)
-        sharded = _Shard(self._job).over("Shard", sums | Together(), AsSingleton(known))
+        sums, tally, earlier = inputs
+        totals = tally | "Size" >> SumTallies(earlier=earlier)
+        sharded = _Shard(self._job).over("Shard", sums | Together(), AsSingleton(totals))
         shards = sharded.partials | "Shuffle" >> MergePartials()
-        written = _Write(self._job, self._sink, self._top).over("Write", shards, AsSingleton(known))
-        return [known, sharded.statistics, written.statistics]
+        write = _Write(self._job, self._sink, self._top)
+        written = write.over("Write", shards, AsSingleton(totals))
+        return [totals, sharded.tally, written.tally]
 
 
-def group_rows(job: Job, name: str, known: WorkerStatistics, found: WorkerStatistics) -> RowSet:
+def group_rows(job: Job, name: str, totals: Tally, found: Tally) -> RowSet:
     """The columns of the groups' rows. F2 is text where it may be too large for an integer."""
     by = job.scan.sources[0].carried
-    kinds = known.get(ReadStatistics, 0).kinds[-len(by) :] or [Kind.NULL] * len(by)
-    f2 = Kind.INTEGER if known.get(Statistics, 0).f2 < 2**63 else Kind.TEXT
+    kinds = totals.get(ReadStatistics, 0).kinds[-len(by) :] or [Kind.NULL] * len(by)
+    f2 = Kind.INTEGER if totals.get(Statistics, 0).f2 < 2**63 else Kind.TEXT
     rows = Rows.none([*by, *FIGURES[:-1]], [*kinds, Kind.INTEGER, Kind.INTEGER, f2, Kind.FLOAT])
-    return RowSet(0, name, dataclasses.replace(rows, label=FIGURES[-1]), known, found)
+    return RowSet(0, name, dataclasses.replace(rows, label=FIGURES[-1]), totals, found)
 
 
-def check_groups(job: Job, known: WorkerStatistics) -> None:
+def check_groups(job: Job, totals: Tally) -> None:
     """The groups' rows hold every record and every pair that the passes counted."""
-    check_step(job, known, job.output_step)
+    check_step(job, totals, job.output_step)
     for step in (1, 2):
-        check_partials(known, job.output_step + step, "the groups")
-    made, counted = known.get(GroupsMade), known.get(Statistics, 0)
+        check_partials(totals, job.output_step + step, "the groups")
+    made, counted = totals.get(GroupsMade), totals.get(Statistics, 0)
     require(made.records, counted.records, "the groups' sum", "the table's counts")
     require(made.pairs, counted.distinct, "the number of the groups' keys", "the table's keys")
 
 
 class _Shard(Step):
-    outputs = output_types(partials=KeyedPartial, statistics=WorkerStatistics)
+    outputs = output_types(partials=KeyedPartial, tally=Tally)
 
     def __init__(self, job: Job) -> None:
         self._seed, self._step = job.layout.seed, job.output_step + 1
 
-    def process(self, keyed: KeyedPartial, known: WorkerStatistics) -> Iterator[Any]:
-        partials, shards = [keyed], -(-known.get(RangeRows).rows // SUMS_PER_SHARD)
+    def process(self, keyed: KeyedPartial, totals: Tally) -> Iterator[Any]:
+        partials, shards = [keyed], -(-totals.get(RangeRows).rows // SUMS_PER_SHARD)
         if shards > 1:
             sums = decode_rows([keyed[1]])
             high, _ = hash_keys(to_key_buffer(_groups_of(sums)), self._seed)
@@ -140,32 +138,32 @@ class _Shard(Step):
             pieces = (Partial(encode_rows(sums.take(rows))) for rows in np.split(order, starts[1:]))
             partials = list(zip(numbers.tolist(), pieces, strict=True))
         yield from tagged("partials", partials)
-        statistics = WorkerStatistics().add(Receipt.of([keyed[1]]), Account.RECEIVED, self._step)
+        tally = Tally().add(Receipt.of([keyed[1]]), Account.RECEIVED, self._step)
         sent = Receipt.of([partial for _, partial in partials])
-        yield statistics.add(sent, Account.SENT, self._step + 1).tagged()
+        yield tally.add(sent, Account.SENT, self._step + 1).tagged()
 
 
 class _Write(Step):
     def __init__(self, job: Job, sink: RowSink, top: int) -> None:
         self._job, self._sink, self._top = job, sink, top
-        self.outputs = {**sink.outputs, "statistics": WorkerStatistics}
+        self.outputs = {**sink.outputs, "tally": Tally}
 
-    def process(self, keyed: tuple[int, MergedPartials], known: WorkerStatistics) -> Iterator[Any]:
+    def process(self, keyed: tuple[int, MergedPartials], totals: Tally) -> Iterator[Any]:
         (shard, merged), step = keyed, self._job.output_step
-        statistics = WorkerStatistics().add(merged.receipt, Account.RECEIVED, step + 2)
-        statistics.add(PassMetrics(shuffled=merged.shuffled), 0, step)
+        tally = Tally().add(merged.receipt, Account.RECEIVED, step + 2)
+        tally.add(PassMetrics(shuffled=merged.shuffled), 0, step)
         sums = _add_up(decode_rows(sorted(merged.partials)))  # floats add up in one order
         sums = sums.sort_by([(name, "ascending") for name in sums.column_names[: -len(_SUMS)]])
         groups = _groups_of(sums)
         records, nulls, distinct, logs, pairs = (
             sums[name].to_numpy() for name in _SUMS if name != "f2"
         )
-        statistics.add(GroupsMade(len(sums), exact_sum(records.view(np.uint64)), int(pairs.sum())))
+        tally.add(GroupsMade(len(sums), exact_sum(records.view(np.uint64)), int(pairs.sum())))
         if self._top:
             rows = largest(distinct, self._top)
             ranked = ranked_keys([group.take(rows) for group in groups], distinct[rows], self._top)
             best = [(int(distinct[rows[row]]), group) for row, group in ranked]
-            statistics.add(TopKeys(self._top, best), *TOP_GROUPS)
+            tally.add(TopKeys(self._top, best), *TOP_GROUPS)
 
         figures = (
             records,
@@ -174,13 +172,13 @@ class _Write(Step):
             _entropy(records - nulls, distinct, logs),
         )
         spelled = [canonicalise(pa.chunked_array([figure]))[0] for figure in figures]
-        row_set = group_rows(self._job, f"{shard + 1:07d}", known, statistics)
+        row_set = group_rows(self._job, f"{shard + 1:07d}", totals, tally)
         with self._sink.open(row_set) as target:
             yield from target.add(
                 dataclasses.replace(row_set.columns, keys=[*groups, *spelled], counts=nulls)
             )
             yield from target.finish()
-        yield statistics.tagged()
+        yield tally.tagged()
 
 
 def _sums_of(annotated: AnnotatedBatch) -> pa.Table:

@@ -1,9 +1,17 @@
-"""The read that follows the passes. It takes the blocks that a consumer wants, less those that
-have a draft which stands."""
+"""The read that follows the passes: of the blocks that a consumer wants and that have no draft.
+
+    splits ─choose─▶ accepted drafts ───────────────────────────▶ the consumer's outputs
+              └────▶ re-read ─────────────────────────────────────────────▲
+                        └─▶ deferred blocks ─▶ re-read, knowing who won ──┘
+
+A block is *deferred* if the job needs each key's very first record, and the block shares an
+exception with others. The passes do not say which of those blocks is first, so each sends a *claim*
+to the key, and the best claim wins.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import apache_beam as beam
 from apache_beam.pvalue import AsIter, AsSingleton
@@ -14,14 +22,10 @@ from freqbeam.algorithms.ranks.claims import Claims
 from freqbeam.dataio.model import progress
 from freqbeam.dataio.storage.meter import ReadMeter
 from freqbeam.transforms.engine.audit.ledger import Account, Receipt
-from freqbeam.transforms.engine.audit.worker_statistics import (
-    BlocksRead,
-    BytesRead,
-    PassMetrics,
-    SumStatistics,
-    WorkerStatistics,
-)
-from freqbeam.transforms.engine.base import Step, Transform
+from freqbeam.transforms.engine.audit.read_figures import BlocksRead, BytesRead, PassMetrics
+from freqbeam.transforms.engine.audit.summing import SumTallies
+from freqbeam.transforms.engine.audit.tally import Tally
+from freqbeam.transforms.engine.base import Emitted, Step, Transform
 from freqbeam.transforms.engine.outputs.consumer import (
     AnnotatedBlock,
     Consumer,
@@ -29,7 +33,7 @@ from freqbeam.transforms.engine.outputs.consumer import (
     wanted_positions,
 )
 from freqbeam.transforms.engine.outputs.drafts import accepted_drafts
-from freqbeam.transforms.engine.passes.block_steps import BlockStep
+from freqbeam.transforms.engine.passes.block_steps import BlockStep, SharedByRound
 from freqbeam.transforms.engine.passes.counting import Counted
 from freqbeam.transforms.engine.passes.job import Job
 from freqbeam.transforms.engine.passes.partials import Partial
@@ -38,10 +42,10 @@ from freqbeam.transforms.engine.passes.splits import Split, Spread
 
 
 class Consumed(NamedTuple):
-    """Lists of PCollections: the consumer's by tag, and those of WorkerStatistics."""
+    """Lists of PCollections: the consumer's by tag, and the steps' tallies."""
 
     outputs: dict[str, list[beam.PCollection]]
-    statistics: list[beam.PCollection[WorkerStatistics]]
+    tallies: list[beam.PCollection[Tally]]
 
 
 class Reread(Transform):
@@ -49,129 +53,153 @@ class Reread(Transform):
 
     def __init__(self, job: Job, consumer: Consumer) -> None:
         super().__init__()
-        self._job, self.consumer = job, consumer
+        self._job = job
+        self.consumer = consumer
 
     def expand(self, counted: Counted) -> Consumed:
-        job, consumer, shared = self._job, self.consumer, [*map(AsIter, counted.shared)]
-        known = AsSingleton(counted.known)
-        chosen = _Choose(job, consumer).over("Choose blocks", counted.splits, known)
+        job = self._job
+        consumer = self.consumer
+        totals = AsSingleton(counted.totals)
+        shared = [AsIter(replies) for replies in counted.shared]
+
+        chosen = _Choose(job, consumer).over("Choose blocks", counted.splits, totals)
         to_read = chosen.to_read | "Spread" >> Spread()
-        reads = [_Read(job, consumer).over("Re-read", to_read, known, *shared)]
+        read = _Read(job, consumer).over("Re-read", to_read, totals, *shared)
+        reads = [read]
         if job.needs.order and job.layout.passes == 2:
-            claims = (reads[0].claims,) | "Find first blocks" >> SumStatistics()
-            deferred = reads[0].deferred | "Spread deferred" >> Spread()
-            sides = known, AsSingleton(claims), *shared
+            claims = (read.claims,) | "Find first blocks" >> SumTallies()
+            deferred = read.deferred | "Spread deferred" >> Spread()
+            sides = [totals, AsSingleton(claims), *shared]
             reads.append(_ReadDeferred(job, consumer).over("Re-read deferred", deferred, *sides))
+
         makers = [*reads, chosen] if job.needs.drafts else reads
         outputs = {tag: [made[tag] for made in makers] for tag in consumer.outputs}
-        return Consumed(outputs, [step.statistics for step in (chosen, *reads)])
+        return Consumed(outputs, [step.tally for step in (chosen, *reads)])
 
 
 class _Choose(Step):
-    """Lets out the drafts that stand, and sends the other wanted blocks on to be read."""
+    """Outputs the accepted drafts, and sends the other wanted blocks on to be read."""
 
     def __init__(self, job: Job, consumer: Consumer) -> None:
-        self._job, self._consumer = job, consumer
+        self._job = job
+        self._consumer = consumer
         drafted = consumer.outputs if job.needs.drafts else {}
-        self.outputs = {**drafted, "to_read": tuple[int, Split], "statistics": WorkerStatistics}
+        self.outputs = {**drafted, "to_read": tuple[int, Split], "tally": Tally}
 
-    def process(self, split: Split, known: WorkerStatistics) -> Iterator[Any]:
-        job, step = self._job, self._job.output_step
-        statistics = split.receipt(step).add(PassMetrics(held=split.size), 0, step)
-        drafts = accepted_drafts(job, split, known)
+    def process(self, split: Split, totals: Tally) -> Emitted:
+        job = self._job
+        step = job.output_step
+        tally = split.receipt(step)
+        tally.add(PassMetrics(held=split.size), 0, step)
+
+        drafts = accepted_drafts(job, split, totals)
         for draft in drafts.values():
-            statistics.update(WorkerStatistics(draft.statistics))
+            tally.update(Tally.from_bytes(draft.tally))
             for tag, key, partial in draft.partials:
                 yield beam.TaggedOutput(tag, (key, Partial(partial)))
-        wanted = wanted_positions(job, self._consumer, split, known)
-        if positions := [position for position in wanted if position not in drafts]:
-            yield _send("to_read", split, positions, step, statistics)
-        elif not job.needs.drafts:
-            progress.advance(job.needs.reread or "", split.of)
-        yield statistics.tagged()
+
+        wanted = wanted_positions(job, self._consumer, split, totals)
+        to_read = [position for position in wanted if position not in drafts]
+        if to_read:
+            yield _send("to_read", split, to_read, step, tally)
+        else:
+            _report_progress(job, split)
+        yield tally.tagged()
 
 
 class _Annotate(BlockStep):
+    """The base of the two steps that read blocks for the consumer."""
+
     def __init__(self, job: Job, consumer: Consumer) -> None:
         super().__init__(job, job.output_step)
         self.consumer = consumer
         self.outputs = {
             **consumer.outputs,
-            "statistics": WorkerStatistics,
-            "claims": WorkerStatistics,
+            "tally": Tally,
+            "claims": Tally,
             "deferred": tuple[int, Split],
         }
 
     def blocks(
-        self,
-        split: Split,
-        known: WorkerStatistics,
-        shared: Iterable[Iterable[SharedCells]],
-        statistics: WorkerStatistics,
+        self, split: Split, totals: Tally, shared: SharedByRound, tally: Tally
     ) -> Iterator[tuple[Block, AnnotatedBlock]]:
-        job, meter = self.job, ReadMeter()
-        replies = self.replies(split, known, shared)
-        for read in job.reader.records(split, split.to_read, meter):
-            statistics.add(BlocksRead(from_source=1), self.step)
-            standings = {
-                grouping: job.findings(known, grouping).standing(ids, read[0].number, replies)
-                for grouping, ids in read[0].ids.items()
+        """Each block that is to be read, as its ids and as the consumer gets it."""
+        job = self.job
+        meter = ReadMeter()
+        replies = self.replies(split, totals, shared)
+        for block, batches in job.reader.records(split, split.to_read, meter):
+            tally.add(BlocksRead(from_source=1), self.step)
+            answers = {
+                grouping: job.findings(totals, grouping).standing(ids, block.number, replies)
+                for grouping, ids in block.ids.items()
             }
-            with annotated(job, split, read, standings, known, statistics) as block:
-                yield read[0], block
-        statistics.add(BytesRead.of(meter), self.step)
+            with annotated(job, split, block, batches, answers, totals, tally) as annotated_block:
+                yield block, annotated_block
+        tally.add(BytesRead.of(meter), self.step)
 
 
 class _Read(_Annotate):
-    """Defers a block that holds an exception, if it must learn whether it is the first to."""
+    """Gives each block to the consumer, or defers it and sends its claims."""
 
-    def process(
-        self, split: Split, known: WorkerStatistics, *shared: Iterable[SharedCells]
-    ) -> Iterator[Any]:
-        statistics, deferred, claims = _received(split, self.step), [], WorkerStatistics()
-        for read, block in self.blocks(split, known, shared, statistics):
-            is_ordered = self.job.needs.order and block.annotators
-            if is_ordered and len(rows := block.annotators[0].undecided()):
+    def process(self, split: Split, totals: Tally, *shared: Iterable[SharedCells]) -> Emitted:
+        tally = _received(split, self.step)
+        claims = Tally()
+        deferred = []
+        for block, annotated_block in self.blocks(split, totals, shared, tally):
+            claimed = self._claims(block, annotated_block)
+            if claimed:
+                claims.add(claimed)
                 deferred.append(position_of(block.number))
-                claims.add(
-                    Claims.of(read.ids[0][rows], read.ranks and read.ranks.take(rows), block.number)
-                )
             else:
-                yield from self.consumer.process(block)
+                yield from self.consumer.process(annotated_block)
         if deferred:
-            statistics.add(PassMetrics(shuffled=len(claims.to_bytes())), 0, self.step)
+            tally.add(PassMetrics(shuffled=len(claims.to_bytes())), 0, self.step)
             yield beam.TaggedOutput("claims", claims)
-            yield _send("deferred", split, deferred, self.step, statistics)
-        if not self.job.needs.drafts:
-            progress.advance(self.job.needs.reread or "", split.of)
-        yield statistics.tagged()
+            yield _send("deferred", split, deferred, self.step, tally)
+        _report_progress(self.job, split)
+        yield tally.tagged()
+
+    def _claims(self, block: Block, annotated_block: AnnotatedBlock) -> Claims | None:
+        """The block's claims, if it must learn whether it is the first to have an exception."""
+        if not self.job.needs.order or not block.ids:
+            return None
+        undecided = annotated_block.annotators[0].undecided()
+        if not len(undecided):
+            return None
+        ranks = block.ranks.take(undecided) if block.ranks else None
+        return Claims.of(block.ids[0][undecided], ranks, block.number)
 
 
 class _ReadDeferred(_Annotate):
+    """Gives the deferred blocks to the consumer, now that each knows which claims it won."""
+
     def process(
-        self,
-        split: Split,
-        known: WorkerStatistics,
-        claims: WorkerStatistics,
-        *shared: Iterable[SharedCells],
-    ) -> Iterator[Any]:
-        statistics = _received(split, self.step)
-        for read, block in self.blocks(split, known, shared, statistics):
-            claimed = read.ids[0][block.annotators[0].undecided()]
-            block.annotators[0].decide(claims.get(Claims).are_won(claimed, block.number))
-            yield from self.consumer.process(block)
-        yield statistics.tagged()
+        self, split: Split, totals: Tally, claims: Tally, *shared: Iterable[SharedCells]
+    ) -> Emitted:
+        tally = _received(split, self.step)
+        for block, annotated_block in self.blocks(split, totals, shared, tally):
+            annotator = annotated_block.annotators[0]
+            claimed = block.ids[0][annotator.undecided()]
+            annotator.decide(claims.get(Claims).are_won(claimed, block.number))
+            yield from self.consumer.process(annotated_block)
+        yield tally.tagged()
 
 
 def _send(
-    tag: str, split: Split, positions: Sequence[int], step: int, statistics: WorkerStatistics
+    tag: str, split: Split, positions: Sequence[int], step: int, tally: Tally
 ) -> beam.TaggedOutput:
     """Outputs a split of which these blocks are to be read, and notes a receipt for it."""
     split = dataclasses.replace(split, drafts={}, to_read=positions)
-    statistics.add(Receipt.of_numbers(split.number), Account.SENT, step)
-    statistics.add(PassMetrics(shuffled=split.size), 0, step)
+    tally.add(Receipt.of_numbers(split.number), Account.SENT, step)
+    tally.add(PassMetrics(shuffled=split.size), 0, step)
     return beam.TaggedOutput(tag, (split.number, split))
 
 
-def _received(split: Split, step: int) -> WorkerStatistics:
-    return WorkerStatistics().add(Receipt.of_numbers(split.number), Account.RECEIVED, step)
+def _received(split: Split, step: int) -> Tally:
+    """A new tally, which says that a split from `_send` has arrived."""
+    return Tally().add(Receipt.of_numbers(split.number), Account.RECEIVED, step)
+
+
+def _report_progress(job: Job, split: Split) -> None:
+    if not job.needs.drafts:  # with drafts, the re-read is too short to show
+        progress.advance(job.needs.reread or "", split.of)

@@ -14,7 +14,8 @@ from freqbeam.algorithms.table.sorted_counts import exact_sum
 from freqbeam.dataio.formats.common.rows import Rows
 from freqbeam.dataio.model.batch import Kind
 from freqbeam.dataio.model.read_statistics import ReadStatistics
-from freqbeam.transforms.engine.audit.worker_statistics import RowsMade, WorkerStatistics
+from freqbeam.transforms.engine.audit.output_figures import RowsMade
+from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.passes.job import Job
 
 Outputs = Iterable[beam.TaggedOutput]
@@ -27,26 +28,24 @@ class RowSet(NamedTuple):
       grouping: whose they are.
       name: it stays the same when a bundle is retried.
       columns: no rows, with the names and kinds that all of them have.
-      known: all that the passes found.
-      statistics: where a sink adds what it finds.
+      totals: all that the passes found.
+      tally: where a sink adds what it finds.
     """
 
     grouping: int
     name: str
     columns: Rows
-    known: WorkerStatistics
-    statistics: WorkerStatistics
+    totals: Tally
+    tally: Tally
 
     @classmethod
-    def of(
-        cls, job: Job, grouping: int, name: str, known: WorkerStatistics, found: WorkerStatistics
-    ) -> "RowSet":
-        names, kinds = job.scan.sources[0].columns, known.get(ReadStatistics, 0).kinds
+    def of(cls, job: Job, grouping: int, name: str, totals: Tally, found: Tally) -> "RowSet":
+        names, kinds = job.scan.sources[0].columns, totals.get(ReadStatistics, 0).kinds
         if len(kinds) > len(names):  # the source could not say beforehand how many there are
             names = [f"{names[0]}_{number}" for number in range(1, len(kinds) + 1)]
         columns = job.scan.groupings[grouping].columns or range(len(names))
         kinds = [kinds[column] if kinds else Kind.NULL for column in columns]
-        return cls(grouping, name, Rows.none([names[c] for c in columns], kinds), known, found)
+        return cls(grouping, name, Rows.none([names[c] for c in columns], kinds), totals, found)
 
 
 class RowTarget(NamedTuple):
@@ -78,7 +77,7 @@ class CountingRows:
 
             def add(more: Rows) -> Outputs:
                 made = RowsMade(len(more.counts), exact_sum(more.counts.view(np.uint64)))
-                rows.statistics.add(made, rows.grouping)
+                rows.tally.add(made, rows.grouping)
                 return target.add(more)
 
             yield target._replace(add=add)

@@ -15,19 +15,15 @@ from freqbeam.dataio.model.block_source import BlockSource
 from freqbeam.dataio.model.read_statistics import ReadStatistics
 from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.dataio.source.history import History
-from freqbeam.transforms.engine.audit.worker_statistics import (
-    RecordsSorted,
-    Review,
-    SumStatistics,
-    UnitsSorted,
-    WorkerStatistics,
-)
+from freqbeam.transforms.engine.audit.output_figures import RecordFates, UnitFates
+from freqbeam.transforms.engine.audit.summing import Review, SumTallies
+from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import Transform
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBlock, Consumer
 from freqbeam.transforms.engine.outputs.drafts import drafting
+from freqbeam.transforms.engine.outputs.fates import Judge, JudgedRecords
 from freqbeam.transforms.engine.outputs.reread import Reread
 from freqbeam.transforms.engine.outputs.small_reference import ReadAgainstSmallReference, is_small
-from freqbeam.transforms.engine.outputs.sorting_records import RecordSorter, SortedRecords
 from freqbeam.transforms.engine.outputs.top_keys import noting_top_keys
 from freqbeam.transforms.engine.passes.accounting import check_splits, check_step, require
 from freqbeam.transforms.engine.passes.counting import ExactCount
@@ -43,7 +39,7 @@ class RecordSink(Protocol):
         """The element type of each tag that it uses."""
 
     def take(
-        self, block: AnnotatedBlock, batches: Iterable[SortedRecords]
+        self, block: AnnotatedBlock, batches: Iterable[JudgedRecords]
     ) -> Iterable[beam.TaggedOutput]: ...
 
 
@@ -55,7 +51,7 @@ class SelectionJob(NamedTuple):
     """
 
     job: Job
-    sorter: RecordSorter
+    judge: Judge
     counts: bool
 
     @classmethod
@@ -89,35 +85,35 @@ class SelectionJob(NamedTuple):
             drafts=drafts,
         )
         job = Job.on(pipeline, [source], method, needs, reference=reference)
-        sorter = RecordSorter(selection, rules, source.columns[-1], keeps_ids)
-        return cls(job, sorter, counts=not (rules.tokens and reference and is_small(reference)))
+        judge = Judge(selection, rules, source.columns[-1], keeps_ids)
+        return cls(job, judge, counts=not (rules.tokens and reference and is_small(reference)))
 
-    def check(self, known: WorkerStatistics) -> None:
+    def check(self, totals: Tally) -> None:
         """Every record met one fate, and as many were kept as the table says."""
-        job, selection = self.job, self.sorter.selection
+        job, selection = self.job, self.judge.selection
         if self.counts:
-            check_step(job, known, job.output_step)
+            check_step(job, totals, job.output_step)
         else:
-            check_splits(known, 0, "the read")
-        fates, read = known.get(RecordsSorted), known.get(ReadStatistics, 0)
+            check_splits(totals, 0, "the read")
+        fates, read = totals.get(RecordFates), totals.get(ReadStatistics, 0)
         records = read.counted + read.dropped.get(NO_MATCH, 0) + read.dropped.get(NO_KEY, 0)
         require(sum(vars(fates).values()), records, "the number of records sorted", "those read")
         if not job.has_reference:
-            counts = known.get(Statistics, 0).count_of_counts
+            counts = totals.get(Statistics, 0).count_of_counts
             admitted = Statistics({n: keys for n, keys in counts.items() if selection.admits(n)})
             expected = admitted.distinct if selection.first_only else admitted.records
-            kept = known.get(UnitsSorted).kept if self.sorter.rules.unit else fates.kept
+            kept = totals.get(UnitFates).kept if self.judge.rules.unit else fates.kept
             require(kept, expected, "the number of keys kept", "the table's counts")
 
-    def notes(self, known: WorkerStatistics) -> list[str]:
+    def notes(self, totals: Tally) -> list[str]:
         """What the user should be told of missing keys, and of records too short to match."""
         selection, rules, read = (
-            self.sorter.selection,
-            self.sorter.rules,
-            known.get(ReadStatistics, 0),
+            self.judge.selection,
+            self.judge.rules,
+            totals.get(ReadStatistics, 0),
         )
         notes = []
-        if rules.tokens and (short := known.get(ReadStatistics, 1).dropped.get(NO_KEY)):
+        if rules.tokens and (short := totals.get(ReadStatistics, 1).dropped.get(NO_KEY)):
             notes.append(
                 f"{short:,} of the reference's records are too short for one n-gram, "
                 "so they protect nothing"
@@ -139,18 +135,18 @@ class SelectionJob(NamedTuple):
 class SelectRecords:
     """The consumer that sorts records for a sink."""
 
-    sorter: RecordSorter
+    judge: Judge
     sink: RecordSink
 
     @property
     def outputs(self) -> Mapping[str, Any]:
         return self.sink.outputs
 
-    def wants(self, block: int, summary: BlockSummary, known: WorkerStatistics) -> bool:
+    def wants(self, block: int, summary: BlockSummary, totals: Tally) -> bool:
         return True
 
     def process(self, block: AnnotatedBlock) -> Iterable[beam.TaggedOutput]:
-        return self.sink.take(block, self.sorter.sort(noting_top_keys(block), block.statistics))
+        return self.sink.take(block, self.judge.sort(noting_top_keys(block), block.tally))
 
 
 class RunSelection(Transform):
@@ -164,8 +160,8 @@ class RunSelection(Transform):
         job, consumer = self._selecting.job, self._consumer
         if self._selecting.counts:
             counted = begin | ExactCount(job, drafting(job, consumer))
-            made, known = counted | Reread(job, consumer), counted.known
+            made, totals = counted | Reread(job, consumer), counted.totals
         else:
-            made, known = begin | ReadAgainstSmallReference(job, consumer), None
-        _ = tuple(made.statistics) | "Finish" >> SumStatistics(self._finish, earlier=known)
+            made, totals = begin | ReadAgainstSmallReference(job, consumer), None
+        _ = tuple(made.tallies) | "Finish" >> SumTallies(self._finish, earlier=totals)
         return made.outputs

@@ -20,7 +20,8 @@ from freqbeam.dataio.model.block_source import BlockSource
 from freqbeam.dataio.model.files import Files
 from freqbeam.dataio.model.read_statistics import ReadStatistics
 from freqbeam.dataio.source.opening import open_files
-from freqbeam.transforms.engine.audit.worker_statistics import SumStatistics, WorkerStatistics
+from freqbeam.transforms.engine.audit.summing import SumTallies
+from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import Step, Transform, tagged, typed
 from freqbeam.transforms.engine.coders import element
 from freqbeam.transforms.engine.passes.accounting import check_splits
@@ -97,11 +98,11 @@ class SketchCells(NamedTuple):
 
     Attributes:
       partials: for each of the settings, a PCollection of (shard, packed cells).
-      known: one WorkerStatistics, once the whole input is known to have been read rightly.
+      totals: one Tally, once the whole input is known to have been read rightly.
     """
 
     partials: tuple[beam.PCollection[KeyedPartial], ...]
-    known: beam.PCollection[WorkerStatistics]
+    totals: beam.PCollection[Tally]
 
 
 class ReadCells(Transform):
@@ -117,9 +118,9 @@ class ReadCells(Transform):
         source = open_files(self._source) if isinstance(self._source, Files) else self._source
         planned = begin | "Plan" >> PlanSplits([source])
         read = _Read(source, self._settings, self._shards).over("Sketch", planned.splits)
-        review = SumStatistics(functools.partial(_review, source.columns))
-        known = (planned.statistics, read.statistics) | "Prove" >> review
-        return SketchCells(tuple(read[settings.kind] for settings in self._settings), known)
+        review = SumTallies(functools.partial(_review, source.columns))
+        totals = (planned.tally, read.tally) | "Prove" >> review
+        return SketchCells(tuple(read[settings.kind] for settings in self._settings), totals)
 
 
 class _Read(Step):
@@ -130,21 +131,21 @@ class _Read(Step):
     ) -> None:
         self._source, self._settings, self._shards = source, settings, shards
         kinds = dict.fromkeys((one.kind for one in settings), KeyedPartial)
-        self.outputs = {**kinds, "statistics": WorkerStatistics}
+        self.outputs = {**kinds, "tally": Tally}
 
     def start_bundle(self) -> None:
         self._counters = {settings.kind: CellCounter(settings) for settings in self._settings}
 
     def process(self, split: Split) -> Iterator[Any]:
-        statistics = split.receipt(0)
+        tally = split.receipt(0)
         for batch in self._source.read(split.description):
-            statistics.add(ReadStatistics.of(batch), 0)
+            tally.add(ReadStatistics.of(batch), 0)
             keys = Grouping().keys(batch, self._settings[0].seed)
             for kind, counter in self._counters.items():
                 counter.add_ids(*keys.ids, holding_null(keys.columns))
                 if counter.is_full:
                     yield from tagged(kind, drain_partials(counter, self._shards))
-        yield statistics.tagged()
+        yield tally.tagged()
         progress.advance("sketch", split.of)
 
     def finish_bundle(self) -> Iterator[Any]:
@@ -153,6 +154,6 @@ class _Read(Step):
             yield from tagged(kind, map(GlobalWindows.windowed_value, partials))
 
 
-def _review(columns: Sequence[str], known: WorkerStatistics) -> None:
-    check_splits(known, 0, "the read")
-    progress.tell(known.get(ReadStatistics, 0).review(columns))
+def _review(columns: Sequence[str], totals: Tally) -> None:
+    check_splits(totals, 0, "the read")
+    progress.tell(totals.get(ReadStatistics, 0).review(columns))

@@ -24,13 +24,10 @@ from freqbeam.algorithms.exact.ranking import Ranking
 from freqbeam.algorithms.table.statistics import Statistics
 from freqbeam.dataio.formats.common.rows import Rows
 from freqbeam.transforms.engine.audit.ledger import Account, Receipt
-from freqbeam.transforms.engine.audit.worker_statistics import (
-    PassMetrics,
-    RangeRows,
-    SumStatistics,
-    WorkerStatistics,
-    as_side_inputs,
-)
+from freqbeam.transforms.engine.audit.output_figures import RangeRows
+from freqbeam.transforms.engine.audit.read_figures import PassMetrics
+from freqbeam.transforms.engine.audit.summing import SumTallies
+from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import Step, Together, Transform, output_types, tagged, typed
 from freqbeam.transforms.engine.coders import element
 from freqbeam.transforms.engine.outputs.reread import Consumed
@@ -51,6 +48,7 @@ from freqbeam.transforms.engine.passes.partials import (
     MergePartials,
     Partial,
 )
+from freqbeam.transforms.engine.side_inputs import as_side_inputs
 
 RANGE_BYTES = 48 << 20
 _RUN_BYTES, _ELEMENT_BYTES = 48 << 20, 4 << 20
@@ -120,7 +118,9 @@ class SortedRuns:
         return {"runs": KeyedPartial, "samples": Sample}
 
     def open(self, rows: RowSet) -> contextlib.AbstractContextManager[RowTarget]:
-        chosen = self.sort.ranking.chosen(rows.known.get(Statistics, rows.grouping).count_of_counts)
+        chosen = self.sort.ranking.chosen(
+            rows.totals.get(Statistics, rows.grouping).count_of_counts
+        )
         waiting: list[pa.Table] = []
 
         def add(more: Rows) -> Outputs:
@@ -147,9 +147,9 @@ class SortedRuns:
         step = max(1, len(run) * _ELEMENT_BYTES // run.nbytes)
         for start in range(0, len(run), step):
             piece = Partial(encode_rows(run.slice(start, step)))
-            rows.statistics.add(Receipt.of([piece]), Account.SENT, self.sort.step)
+            rows.tally.add(Receipt.of([piece]), Account.SENT, self.sort.step)
             metrics = PassMetrics(held=len(piece))
-            rows.statistics.add(metrics, rows.grouping, self.sort.job.output_step)
+            rows.tally.add(metrics, rows.grouping, self.sort.job.output_step)
             yield beam.TaggedOutput("runs", (rows.grouping, piece))
 
 
@@ -161,22 +161,20 @@ class SortRows(Transform):
         self._sort, self._sink = sort, sink
 
     def expand(self, inputs: Any) -> Consumed:
-        (runs, samples, known), sort = inputs, self._sort
+        (runs, samples, totals), sort = inputs, self._sort
         choose = beam.Map(_choose_boundaries, *as_side_inputs(samples))
-        boundaries = typed(known | "Choose boundaries" >> choose, Boundaries)
+        boundaries = typed(totals | "Choose boundaries" >> choose, Boundaries)
         cut = _Cut(sort).over("Cut", runs | Together(), AsSingleton(boundaries))
-        sizes = (cut.sizes,) | "Size ranges" >> SumStatistics()
+        sizes = (cut.sizes,) | "Size ranges" >> SumTallies()
         ranges = cut.partials | "Shuffle" >> MergePartials()
         write = _WriteRange(sort, self._sink)
-        written = write.over("Sort ranges", ranges, AsSingleton(known), AsSingleton(sizes))
+        written = write.over("Sort ranges", ranges, AsSingleton(totals), AsSingleton(sizes))
         outputs = {tag: [written[tag]] for tag in self._sink.outputs}
-        return Consumed(outputs, [cut.statistics, written.statistics])
+        return Consumed(outputs, [cut.tally, written.tally])
 
 
 class _Cut(Step):
-    outputs = output_types(
-        partials=KeyedPartial, sizes=WorkerStatistics, statistics=WorkerStatistics
-    )
+    outputs = output_types(partials=KeyedPartial, sizes=Tally, tally=Tally)
 
     def __init__(self, sort: Sort) -> None:
         self._sort = sort
@@ -189,17 +187,15 @@ class _Cut(Step):
             bisect.bisect_left(range(len(rows)), key, key=lambda row: sort.key(rows, row))
             for key in keys[first:last]
         ]
-        partials, sizes = [], WorkerStatistics()
+        partials, sizes = [], Tally()
         for number, (start, stop) in enumerate(itertools.pairwise([0, *starts, len(rows)]), first):
             if start < stop:
                 partial = Partial(encode_rows(rows.slice(start, stop - start)))
                 partials.append((grouping << _RANGE_BITS | number, partial))
                 sizes.add(RangeRows(stop - start), grouping, number)
         yield from tagged("partials", partials)
-        statistics = WorkerStatistics().add(Receipt.of([piece]), Account.RECEIVED, sort.step)
-        yield statistics.add(
-            Receipt.of([p for _, p in partials]), Account.SENT, sort.step + 1
-        ).tagged()
+        tally = Tally().add(Receipt.of([piece]), Account.RECEIVED, sort.step)
+        yield tally.add(Receipt.of([p for _, p in partials]), Account.SENT, sort.step + 1).tagged()
         if sort.limit:
             yield beam.TaggedOutput("sizes", sizes)
 
@@ -207,26 +203,24 @@ class _Cut(Step):
 class _WriteRange(Step):
     def __init__(self, sort: Sort, sink: RowSink) -> None:
         self._sort, self._sink = sort, sink
-        self.outputs = {**sink.outputs, "statistics": WorkerStatistics}
+        self.outputs = {**sink.outputs, "tally": Tally}
 
     def process(
-        self, keyed: tuple[int, MergedPartials], known: WorkerStatistics, sizes: WorkerStatistics
+        self, keyed: tuple[int, MergedPartials], totals: Tally, sizes: Tally
     ) -> Iterator[Any]:
         (key, merged), sort = keyed, self._sort
         grouping, number = divmod(key, 1 << _RANGE_BITS)
-        statistics = WorkerStatistics().add(merged.receipt, Account.RECEIVED, sort.step + 1)
-        statistics.add(PassMetrics(shuffled=merged.shuffled), grouping, sort.job.output_step)
+        tally = Tally().add(merged.receipt, Account.RECEIVED, sort.step + 1)
+        tally.add(PassMetrics(shuffled=merged.shuffled), grouping, sort.job.output_step)
         rows = sort.apply(decode_rows(merged.partials))
         if sort.limit:
             before = sum(sizes.get(RangeRows, grouping, n).rows for n in range(number))
             rows = rows.slice(0, max(0, sort.limit - before))
         name = f"{number + 1:07d}"
-        with RowWriter(
-            self._sink, RowSet.of(sort.job, grouping, name, known, statistics)
-        ) as writer:
+        with RowWriter(self._sink, RowSet.of(sort.job, grouping, name, totals, tally)) as writer:
             yield from writer.write(rows)
             yield from writer.finish()
-        yield statistics.tagged()
+        yield tally.tagged()
 
 
 def _without_hopeless_ties(run: pa.Table, sort: Sort, chosen: Mapping[int, int]) -> pa.Table:
@@ -238,7 +232,7 @@ def _without_hopeless_ties(run: pa.Table, sort: Sort, chosen: Mapping[int, int])
     return run.slice(0, larger + chosen[least])
 
 
-def _choose_boundaries(_: WorkerStatistics, *samples: Iterable[Sample]) -> Boundaries:
+def _choose_boundaries(_: Tally, *samples: Iterable[Sample]) -> Boundaries:
     weighted: dict[int, list[tuple[SortKey, int]]] = {}
     for sample in itertools.chain(*samples):
         weighted.setdefault(sample.grouping, []).extend((k, sample.bytes_each) for k in sample.keys)

@@ -12,11 +12,8 @@ from freqbeam.algorithms.exact.annotation import Place
 from freqbeam.algorithms.exact.layers import ANY_BLOCK
 from freqbeam.algorithms.table.statistics import largest
 from freqbeam.dataio.keys.spelling import to_key_buffer
-from freqbeam.transforms.engine.audit.worker_statistics import (
-    TopCandidates,
-    TopKeys,
-    WorkerStatistics,
-)
+from freqbeam.transforms.engine.audit.tally import Tally
+from freqbeam.transforms.engine.audit.top_figures import TopCandidates, TopKeys
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBatch, AnnotatedBlock
 from freqbeam.transforms.engine.passes.job import Job
 from freqbeam.transforms.engine.passes.splits import BlockSummary
@@ -34,8 +31,8 @@ def noting_top_keys(block: AnnotatedBlock, min_count: int = 1) -> Iterator[Annot
                 rows = rows[largest(count[rows], limit)]
                 ranked = ranked_keys([column.take(rows) for column in columns], count[rows], limit)
                 best = [(int(count[rows[row]]), key) for row, key in ranked]
-                block.statistics.add(TopKeys(limit, best), grouping)
-                if len(so_far := block.statistics.get(TopKeys, grouping).best) == limit:
+                block.tally.add(TopKeys(limit, best), grouping)
+                if len(so_far := block.tally.get(TopKeys, grouping).best) == limit:
                     bounds[grouping] = max(least, so_far[-1][0]), most
         yield annotated
 
@@ -48,11 +45,11 @@ class TopKeysOnly:
     def __init__(self, job: Job, min_count: int) -> None:
         self._groupings, self._min_count = job.groupings, min_count
 
-    def wants(self, block: int, summary: BlockSummary, known: WorkerStatistics) -> bool:
+    def wants(self, block: int, summary: BlockSummary, totals: Tally) -> bool:
         return any(
             candidate.records >= self._min_count and candidate.owner in (block, ANY_BLOCK)
             for grouping in self._groupings
-            for candidate in known.get(TopCandidates, grouping).best
+            for candidate in totals.get(TopCandidates, grouping).best
         )
 
     def process(self, block: AnnotatedBlock) -> Iterable[Any]:
@@ -74,7 +71,7 @@ def _bounds(block: AnnotatedBlock, min_count: int) -> dict[int, tuple[int, int]]
     """By grouping, the least and the greatest count that a top key can have, as far as is known."""
     bounds = {}
     for grouping in block.annotators if block.top.size else ():
-        if best := block.known.get(TopCandidates, grouping).best:
+        if best := block.totals.get(TopCandidates, grouping).best:
             bounds[grouping] = max(min_count, best[-1].records), best[0].records
         else:
             bounds[grouping] = min_count, block.top.ceiling

@@ -1,8 +1,8 @@
 """The blocks' side of the passes. Each step processes a split."""
 
 import dataclasses
+import itertools
 from collections.abc import Generator, Iterable, Iterator
-from typing import Any
 
 import apache_beam as beam
 import numpy as np
@@ -13,66 +13,69 @@ from freqbeam.algorithms.ranks.ranks import with_ranks
 from freqbeam.dataio.model import progress
 from freqbeam.dataio.storage.meter import ReadMeter
 from freqbeam.transforms.engine.audit.ledger import Account, Receipt
-from freqbeam.transforms.engine.audit.worker_statistics import (
-    Bookkeeping,
-    BytesRead,
-    PassMetrics,
-    Run,
-    WorkerStatistics,
-)
-from freqbeam.transforms.engine.base import Step, output_types, tagged
+from freqbeam.transforms.engine.audit.read_figures import Bookkeeping, BytesRead, PassMetrics, Run
+from freqbeam.transforms.engine.audit.tally import Tally
+from freqbeam.transforms.engine.base import Emitted, Step, output_types, tagged
 from freqbeam.transforms.engine.passes.exchange import Routed, ToSplit, awaiting_replies
 from freqbeam.transforms.engine.passes.job import Job
 from freqbeam.transforms.engine.passes.partials import KeyedPartial, Partial
-from freqbeam.transforms.engine.passes.scan import Block
-from freqbeam.transforms.engine.passes.splits import Split
-from freqbeam.transforms.engine.shared import OncePerProcess
+from freqbeam.transforms.engine.passes.scan import Block, watch_nothing
+from freqbeam.transforms.engine.passes.splits import Draft, Split
+from freqbeam.transforms.engine.side_inputs import OncePerProcess
+
+# The side inputs of a broadcast: for each round so far, every partition's reply.
+SharedByRound = Iterable[Iterable[SharedCells]]
 
 
 class BlockStep(Step):
+    """The base of the steps that read blocks. `step` is its place in the job, as `Job` counts."""
+
     def __init__(self, job: Job, step: int) -> None:
-        self.job, self.step = job, step
+        self.job = job
+        self.step = step
         self._broadcast: OncePerProcess[BroadcastReplies] = OncePerProcess()
 
-    def replies(
-        self, split: Split, known: WorkerStatistics, shared: Iterable[Iterable[SharedCells]]
-    ) -> Replies:
+    def replies(self, split: Split, totals: Tally, shared: SharedByRound) -> Replies:
+        """What the partitions have answered, by whichever exchange the job uses."""
         if self.job.exchange.name == Routed.name:
             return split.replies
-        cells = (reply for round in shared for reply in round)
-        return self._broadcast.get(lambda: BroadcastReplies(cells), known.get(Run))
+        cells = itertools.chain.from_iterable(shared)
+        return self._broadcast.get(lambda: BroadcastReplies(cells), totals.get(Run))
 
     def send(
-        self, grouping: int, partials: Iterable[tuple[int, bytes]], statistics: WorkerStatistics
+        self, grouping: int, partials: Iterable[tuple[int, bytes]], tally: Tally
     ) -> Iterator[beam.TaggedOutput]:
         """Outputs partials under their partitions' keys, and notes a receipt for them."""
         first_key = self.job.key(grouping, 0)
         keyed = [(first_key + partition, Partial(partial)) for partition, partial in partials]
-        statistics.add(Receipt.of([partial for _, partial in keyed]), Account.SENT, self.step)
+        tally.add(Receipt.of([partial for _, partial in keyed]), Account.SENT, self.step)
         return tagged("partials", keyed)
 
     def send_cells(
-        self, block: Block, findings: Findings, statistics: WorkerStatistics
+        self, block: Block, findings: Findings, tally: Tally
     ) -> Iterator[beam.TaggedOutput]:
         """Outputs what a block has for this round of one grouping."""
-        ids, round = block.ids[findings.grouping], self.step // 2
+        ids = block.ids[findings.grouping]
+        round = self.step // 2
         partials = findings.partials(ids, block.number, round)
         if block.ranks:
-            rows = findings.region(round).contains(ids.high) if round else np.arange(len(ids))
-            width, bits = findings.width(round), findings.layout.partition_bits
-            partials = with_ranks(partials, ids.high[rows], block.ranks.take(rows), width, bits)
-        return self.send(findings.grouping, partials, statistics)
+            sent = findings.region(round).contains(ids.high) if round else np.arange(len(ids))
+            width = findings.width(round)
+            bits = findings.layout.partition_bits
+            partials = with_ranks(partials, ids.high[sent], block.ranks.take(sent), width, bits)
+        return self.send(findings.grouping, partials, tally)
 
-    def finish(
-        self, split: Split, statistics: WorkerStatistics, meter: ReadMeter
-    ) -> beam.TaggedOutput:
-        progress.advance(self.job.label(self.step).lower(), split.of)
-        return statistics.add(BytesRead.of(meter), self.step).tagged()
-
-    def await_replies(self, split: Split, statistics: WorkerStatistics) -> beam.TaggedOutput:
+    def await_replies(self, split: Split, tally: Tally) -> beam.TaggedOutput:
+        """Outputs the split itself, to be joined with its replies."""
         number, message = awaiting_replies(split)
-        statistics.add(Bookkeeping(len(message)))
+        tally.add(Bookkeeping(len(message)))
         return beam.TaggedOutput("waiting", (number, message))
+
+    def finish(self, split: Split, tally: Tally, meter: ReadMeter) -> beam.TaggedOutput:
+        """Reports progress, and outputs the split's tally."""
+        progress.advance(self.job.label(self.step).lower(), split.of)
+        tally.add(BytesRead.of(meter), self.step)
+        return tally.tagged()
 
 
 class CountFirst(BlockStep):
@@ -82,63 +85,61 @@ class CountFirst(BlockStep):
         partials=KeyedPartial,
         observed=KeyedPartial,
         waiting=tuple[int, ToSplit],
-        statistics=WorkerStatistics,
+        tally=Tally,
     )
 
-    def process(self, split: Split) -> Iterator[Any]:
-        statistics, meter, summaries = split.receipt(self.step), ReadMeter(), []
-        observer = self.job.needs.observe() if self.job.needs.observe else None
-        watch = observer.add if observer else lambda batch: None
-        for block, summary, seen in self.job.reader.first_read(split, meter, watch):
+    def process(self, split: Split) -> Emitted:
+        job = self.job
+        tally = split.receipt(self.step)
+        meter = ReadMeter()
+        observer = job.needs.observe() if job.needs.observe else None
+        watch = observer.add if observer else watch_nothing
+        summaries = []
+        for block, summary, of_block in job.reader.first_read(split, meter, watch):
             summaries.append(summary)
-            statistics.update(seen).add(block.cost, self.step)
+            tally.update(of_block)
+            tally.add(block.cost, self.step)
             for grouping in block.ids:
-                yield from self.send_cells(block, Findings(self.job.layout, grouping), statistics)
+                yield from self.send_cells(block, Findings(job.layout, grouping), tally)
             if observer:
                 yield from tagged("observed", observer.drain())
-        yield self.await_replies(dataclasses.replace(split, blocks=summaries), statistics)
-        yield self.finish(split, statistics, meter)
+        yield self.await_replies(dataclasses.replace(split, blocks=summaries), tally)
+        yield self.finish(split, tally, meter)
 
 
 class Weigh(BlockStep):
     """Sends a split's share of a check, and passes the split on."""
 
-    outputs = output_types(partials=KeyedPartial, splits=Split, statistics=WorkerStatistics)
+    outputs = output_types(partials=KeyedPartial, splits=Split, tally=Tally)
 
-    def process(
-        self, split: Split, known: WorkerStatistics, *shared: Iterable[SharedCells]
-    ) -> Iterator[Any]:
-        statistics, replies = split.receipt(self.step), self.replies(split, known, shared)
-        statistics.add(PassMetrics(held=split.size), 0, self.step)
+    def process(self, split: Split, totals: Tally, *shared: Iterable[SharedCells]) -> Emitted:
+        tally = split.receipt(self.step)
+        tally.add(PassMetrics(held=split.size), 0, self.step)
         meter = ReadMeter()
-        split = yield from self.weigh_split(split, known, replies, statistics, meter)
+        replies = self.replies(split, totals, shared)
+        split = yield from self.weigh_split(split, totals, replies, tally, meter)
         yield beam.TaggedOutput("splits", split)
-        yield self.finish(split, statistics, meter)
+        yield self.finish(split, tally, meter)
 
     def weigh_split(
-        self,
-        split: Split,
-        known: WorkerStatistics,
-        replies: Replies,
-        statistics: WorkerStatistics,
-        meter: ReadMeter,
+        self, split: Split, totals: Tally, replies: Replies, tally: Tally, meter: ReadMeter
     ) -> Generator[beam.TaggedOutput, None, Split]:
         """Outputs the shares, and returns the split as the next step is to get it."""
-        for block in self.job.reader.ids(split, range(len(split.blocks)), meter):
-            statistics.add(block.cost, self.step)
-            yield from self.weigh_block(block, known, replies, statistics)
+        for block in self.job.reader.ids(split, split.positions, meter):
+            tally.add(block.cost, self.step)
+            yield from self.weigh_block(block, totals, replies, tally)
         return split
 
     def weigh_block(
-        self, block: Block, known: WorkerStatistics, replies: Replies, statistics: WorkerStatistics
+        self, block: Block, totals: Tally, replies: Replies, tally: Tally
     ) -> Generator[beam.TaggedOutput, None, dict[int, Standing]]:
-        """Outputs the shares, and returns the standing of the block's ids, by grouping."""
-        standings = {}
+        """Outputs the shares, and returns what the replies say of the block's ids, by grouping."""
+        answers = {}
         for grouping, ids in block.ids.items():
-            findings = self.job.findings(known, grouping, checks=self.step // 2)
-            standings[grouping] = findings.standing(ids, block.number, replies)
-            yield from self.send(grouping, findings.shares(ids, standings[grouping]), statistics)
-        return standings
+            findings = self.job.findings(totals, grouping, checks=self.step // 2)
+            answers[grouping] = findings.standing(ids, block.number, replies)
+            yield from self.send(grouping, findings.shares(ids, answers[grouping]), tally)
+        return answers
 
 
 class CountAgain(BlockStep):
@@ -148,32 +149,39 @@ class CountAgain(BlockStep):
         partials=KeyedPartial,
         waiting=tuple[int, ToSplit],
         idle=Split,
-        statistics=WorkerStatistics,
+        tally=Tally,
     )
 
-    def process(self, split: Split, known: WorkerStatistics) -> Iterator[Any]:
-        job, round = self.job, self.step // 2
-        if not job.counts_again(known, round):
-            yield beam.TaggedOutput("idle", self._with_untouched_drafts(split, known))
-            if split.drafts:
-                yield WorkerStatistics().add(PassMetrics(held=split.size), 0, self.step).tagged()
-            return
-        statistics, meter = split.receipt(self.step), ReadMeter()
-        for block in job.reader.ids(split, range(len(split.blocks)), meter):
-            statistics.add(block.cost, self.step)
-            for grouping in block.ids:
-                yield from self.send_cells(block, job.findings(known, grouping, round), statistics)
-        yield self.await_replies(dataclasses.replace(split, drafts={}), statistics)
-        yield self.finish(split, statistics, meter)
+    def process(self, split: Split, totals: Tally) -> Emitted:
+        if self.job.counts_again(totals, self.step // 2):
+            return self._count(split, totals)
+        return self._pass_on(split, totals)
 
-    def _with_untouched_drafts(self, split: Split, known: WorkerStatistics) -> Split:
-        """Drops the drafts of the blocks that hold a key which collided."""
+    def _count(self, split: Split, totals: Tally) -> Emitted:
+        tally = split.receipt(self.step)
+        meter = ReadMeter()
+        for block in self.job.reader.ids(split, split.positions, meter):
+            tally.add(block.cost, self.step)
+            for grouping in block.ids:
+                findings = self.job.findings(totals, grouping, checks=self.step // 2)
+                yield from self.send_cells(block, findings, tally)
+        yield self.await_replies(dataclasses.replace(split, drafts={}), tally)
+        yield self.finish(split, tally, meter)
+
+    def _pass_on(self, split: Split, totals: Tally) -> Emitted:
+        """Outputs the split, less the drafts of the blocks that hold a key which collided."""
         drafts = {
-            position: draft._replace(footprints={})
+            position: draft._replace(depends_on={})
             for position, draft in split.drafts.items()
-            if not any(
-                footprint.contains(self.job.findings(known, grouping).delta.high).any()
-                for grouping, footprint in draft.footprints.items()
-            )
+            if not self._is_spoiled(draft, totals)
         }
-        return dataclasses.replace(split, drafts=drafts)
+        yield beam.TaggedOutput("idle", dataclasses.replace(split, drafts=drafts))
+        if split.drafts:
+            yield Tally().add(PassMetrics(held=split.size), 0, self.step).tagged()
+
+    def _is_spoiled(self, draft: Draft, totals: Tally) -> bool:
+        for grouping, ids in draft.depends_on.items():
+            collided = self.job.findings(totals, grouping).delta.high
+            if ids.contains(collided).any():
+                return True
+        return False

@@ -6,21 +6,23 @@
                      ├─weigh─▶ shares ─decide─▶ verdicts (a side input) ────▲
                      └─count again, where a check failed ─▶ ...
 
-`known` is the running total of the workers' statistics. It has the verdicts, and it is small.
+`totals` is the running sum of the workers' tallies. It has the verdicts, and it is small.
 """
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import apache_beam as beam
-from apache_beam.pvalue import AsIter, AsSingleton
+from apache_beam.pvalue import AsIter, AsSingleton, PCollection
 
+from freqbeam.algorithms.exact.layers import Layer
 from freqbeam.algorithms.exact.passes import checks_of
 from freqbeam.algorithms.exact.replies import SharedCells
 from freqbeam.algorithms.table.count_table import TableShard
-from freqbeam.transforms.engine.audit.worker_statistics import SumStatistics, WorkerStatistics
-from freqbeam.transforms.engine.base import Together, Transform, flat_map
+from freqbeam.transforms.engine.audit.summing import SumTallies
+from freqbeam.transforms.engine.audit.tally import Tally
+from freqbeam.transforms.engine.base import StepOutputs, Together, Transform, flat_map
 from freqbeam.transforms.engine.passes.accounting import check_first_pass, check_passes
 from freqbeam.transforms.engine.passes.block_steps import CountAgain, CountFirst, Weigh
 from freqbeam.transforms.engine.passes.exchange import JoinReplies
@@ -35,16 +37,16 @@ class Counted(NamedTuple):
 
     Attributes:
       table: (grouping, TableShard).
-      plan: one WorkerStatistics with the Run, which is there before the table is.
-      known: one WorkerStatistics, once the passes are proved to add up.
+      plan: one Tally with the Run, which is there before the table is.
+      totals: one Tally, once the passes are proved to add up.
       splits: Split, with any routed replies, and the drafts that no collision touched.
       shared: per round, any broadcast replies, as SharedCells.
       observed: the (key, Partial) that `Needs.observe` made.
     """
 
     table: beam.PCollection[tuple[int, TableShard]]
-    plan: beam.PCollection[WorkerStatistics]
-    known: beam.PCollection[WorkerStatistics]
+    plan: beam.PCollection[Tally]
+    totals: beam.PCollection[Tally]
     splits: beam.PCollection[Split]
     shared: Sequence[beam.PCollection[SharedCells]]
     observed: beam.PCollection[KeyedPartial]
@@ -59,7 +61,8 @@ class ExactCount(Transform):
 
     def __init__(self, job: Job, second_pass: Weigh | None = None) -> None:
         super().__init__()
-        self._job, self._second_pass = job, second_pass
+        self._job = job
+        self._second_pass = second_pass
 
     def expand(self, begin: beam.pvalue.PBegin) -> Counted:
         job = self._job
@@ -67,51 +70,80 @@ class ExactCount(Transform):
         first = CountFirst(job, 0).over(job.label(0), planned.splits)
         merged = self._merge_cells(first.partials, step=0)
         splits = (first.waiting, merged.routed) | "Reply 1" >> JoinReplies()
-        rounds, unsummed = [merged], [planned.statistics, first.statistics, merged.statistics]
-        known = None
+        layers = [merged.layers]
+        shared = [merged.shared]
+        unsummed = [planned.tally, first.tally, merged.tally]
+        totals = None
 
         for step in range(1, job.output_step, 2):
-            known = self._sum(f"Sum {step}", unsummed, known, None if known else check_first_pass)
-            shared = (AsIter(round.shared) for round in rounds)
-            weigh = self._second_pass if step == 1 and self._second_pass else Weigh(job, step)
-            weighed = weigh.over(job.label(step), splits, AsSingleton(known), *shared)
-            decided = self._decide(weighed.partials, known, step)
-            known = self._sum(f"Sum {step + 1}", [weighed.statistics, decided.statistics], known)
+            # A check finds where keys collided.
+            proof = check_first_pass if step == 1 else None
+            totals = self._sum(f"Sum {step}", unsummed, totals, proof)
+            weighed = self._weigh(splits, totals, shared, step)
+            decided = self._decide(weighed.partials, totals, step)
+            totals = self._sum(f"Sum {step + 1}", [weighed.tally, decided.tally], totals)
 
-            label = job.label(step + 1)
-            again = CountAgain(job, step + 1).over(label, weighed.splits, AsSingleton(known))
+            # The next round counts only there.
+            count_again = CountAgain(job, step + 1)
+            again = count_again.over(job.label(step + 1), weighed.splits, AsSingleton(totals))
             merged = self._merge_cells(again.partials, step + 1)
             replied = (again.waiting, merged.routed) | f"Reply {step + 2}" >> JoinReplies()
             splits = (replied, again.idle) | f"Splits after pass {step + 2}" >> Together()
-            rounds, unsummed = [*rounds, merged], [again.statistics, merged.statistics]
+            layers.append(merged.layers)
+            shared.append(merged.shared)
+            unsummed = [again.tally, merged.tally]
 
-        finished = self._finish([round.layers for round in rounds], known or planned.statistics)
-        known = self._sum("Prove", [*unsummed, finished.statistics], known, check_passes)
-        shared_by_round = tuple(round.shared for round in rounds)
-        return Counted(
-            finished.table, planned.statistics, known, splits, shared_by_round, first.observed
-        )
+        finished = self._finish(layers, totals or planned.tally)
+        totals = self._sum("Prove", [*unsummed, finished.tally], totals, check_passes)
+        return Counted(finished.table, planned.tally, totals, splits, tuple(shared), first.observed)
 
-    def _merge_cells(self, partials: beam.PCollection, step: int) -> Any:
+    def _merge_cells(self, partials: PCollection[KeyedPartial], step: int) -> StepOutputs:
         job = self._job
-        shuffle = job.exchange.shuffle_cells(job.layout, are_short=step < job.output_step - 1)
-        if job.needs.keep.is_ranked:  # a merge would lose the ranks
+        if job.needs.keep.is_ranked:  # a merge before the shuffle would lose the ranks
             shuffle = MergePartials()
+        else:
+            shuffle = job.exchange.shuffle_cells(job.layout, are_short=step < job.output_step - 1)
         merged = partials | f"Shuffle {step + 1}" >> shuffle
         return MergeCells(job, step).over(f"Merge {step + 1}", merged)
 
-    def _decide(self, shares: beam.PCollection, known: beam.PCollection, step: int) -> Any:
+    def _weigh(
+        self,
+        splits: PCollection[Split],
+        totals: PCollection[Tally],
+        shared: Sequence[PCollection[SharedCells]],
+        step: int,
+    ) -> StepOutputs:
+        weigh = Weigh(self._job, step)
+        if step == 1 and self._second_pass:
+            weigh = self._second_pass
+        return weigh.over(self._job.label(step), splits, AsSingleton(totals), *map(AsIter, shared))
+
+    def _decide(
+        self, shares: PCollection[KeyedPartial], totals: PCollection[Tally], step: int
+    ) -> StepOutputs:
         job = self._job
-        shuffle = job.exchange.shuffle_shares(checks_of(job.layout)[step // 2].merge)
-        merged = shares | f"Shuffle {step + 1}" >> shuffle
-        return Decide(job, step).over(f"Decide {step + 1}", merged, AsSingleton(known))
+        check = checks_of(job.layout)[step // 2]
+        merged = shares | f"Shuffle {step + 1}" >> job.exchange.shuffle_shares(check.merge)
+        return Decide(job, step).over(f"Decide {step + 1}", merged, AsSingleton(totals))
 
-    def _finish(self, rounds: Sequence[beam.PCollection], known: beam.PCollection) -> Any:
-        job, layers = self._job, tuple(rounds) | "Layers" >> Together()
-        alone = flat_map(lambda keyed: [(keyed[0], [keyed[1]])])
-        grouped = layers | "Join layers" >> (beam.GroupByKey() if job.joins_layers else alone)
-        return FinishPartition(job, job.output_step).over("Finish", grouped, AsSingleton(known))
+    def _finish(self, by_round: Sequence[PCollection], totals: PCollection[Tally]) -> StepOutputs:
+        job = self._job
+        layers = tuple(by_round) | "Layers" >> Together()
+        join = beam.GroupByKey() if job.joins_layers else flat_map(_as_group_of_one)
+        finish = FinishPartition(job, job.output_step)
+        return finish.over("Finish", layers | "Join layers" >> join, AsSingleton(totals))
 
-    def _sum(self, label: str, shares: Any, earlier: Any, check: Any = None) -> beam.PCollection:
-        review = check and functools.partial(check, self._job)
-        return tuple(shares) | label >> SumStatistics(review, earlier=earlier)
+    def _sum(
+        self,
+        label: str,
+        tallies: Sequence[PCollection[Tally]],
+        earlier: PCollection[Tally] | None,
+        proof: Callable[[Job, Tally], None] | None = None,
+    ) -> PCollection[Tally]:
+        review = functools.partial(proof, self._job) if proof else None
+        return tuple(tallies) | label >> SumTallies(review, earlier=earlier)
+
+
+def _as_group_of_one(keyed: tuple[int, Layer]) -> Iterator[tuple[int, list[Layer]]]:
+    key, layer = keyed
+    yield key, [layer]

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol
+from collections.abc import Iterable, Iterator, Sequence
+from typing import ClassVar, NamedTuple, Protocol
 
 import apache_beam as beam
 
@@ -14,7 +14,7 @@ from freqbeam.algorithms.exact.partials import merge_partials, sum_partials, unp
 from freqbeam.algorithms.exact.replies import Address, SharedCells, route_replies
 from freqbeam.algorithms.table.shard import Cells
 from freqbeam.algorithms.table.sorted_counts import SortedCounts
-from freqbeam.transforms.engine.audit.worker_statistics import PassMetrics
+from freqbeam.transforms.engine.audit.read_figures import PassMetrics
 from freqbeam.transforms.engine.base import Together, flat_map, tagged, typed
 from freqbeam.transforms.engine.coders import element
 from freqbeam.transforms.engine.passes.partials import Merge, MergePartials
@@ -41,21 +41,34 @@ class Answer(NamedTuple):
     metrics: PassMetrics
 
 
+class Answering(Protocol):
+    """Makes a partition's replies. `with_totals` also tells a block of cells that others own."""
+
+    def __call__(
+        self, cells: Cells, address: Address, partition: int, with_totals: bool
+    ) -> Answer: ...
+
+
 class MergedCells(NamedTuple):
     """A partition's cells, and how to answer the blocks once those have been shortened."""
 
     cells: Cells
-    answer: Callable[[Cells, Address, int, bool], Answer]
+    answer: Answering
 
 
 class Exchange(Protocol):
+    """How partials reach the partitions, and how the replies come back."""
+
     name: ClassVar[str]
 
-    def shuffle_cells(self, layout: Layout, *, are_short: bool) -> MergePartials: ...
+    def shuffle_cells(self, layout: Layout, *, are_short: bool) -> MergePartials:
+        """The shuffle of a round. Its cells `are_short` unless they are whole ids."""
 
-    def shuffle_shares(self, merge: Merge) -> MergePartials: ...
+    def shuffle_shares(self, merge: Merge) -> MergePartials:
+        """The shuffle of a check."""
 
-    def merge(self, partials: Sequence[bytes], layout: Layout) -> MergedCells: ...
+    def merge(self, partials: Sequence[bytes], layout: Layout) -> MergedCells:
+        """Adds up what one partition got in a round."""
 
 
 class Broadcast:
@@ -81,8 +94,11 @@ class Broadcast:
 
 
 class Routed:
-    """A shuffle of one reply to each block. No worker holds more than a block and a partition, and
-    nothing is merged before a shuffle, so the bytes do not depend on the workers."""
+    """A shuffle of one reply to each block.
+
+    No worker holds more than a block and a partition. Nothing is merged before a shuffle, so the
+    bytes do not depend on the workers.
+    """
 
     name: ClassVar[str] = "routed"
 
@@ -117,7 +133,7 @@ class JoinReplies(beam.PTransform):
     After a broadcast there are none, and this only spreads the splits over the workers again.
     """
 
-    def expand(self, splits_and_replies: Any) -> beam.PCollection:
+    def expand(self, splits_and_replies: Sequence[beam.PCollection]) -> beam.PCollection:
         grouped = splits_and_replies | Together() | beam.GroupByKey()
         return typed(grouped | "Join" >> flat_map(_with_replies), Split)
 
@@ -127,8 +143,11 @@ def _with_replies(group: tuple[int, Iterable[bytes]]) -> Iterator[Split]:
     splits: list[bytes] = []
     replies: list[bytes] = []
     for message in messages:
-        (splits if message.startswith(_SPLIT_MARK) else replies).append(message)
+        if message.startswith(_SPLIT_MARK):
+            splits.append(message.removeprefix(_SPLIT_MARK))
+        else:
+            replies.append(message)
     if len(splits) != 1:
         raise AccountingError.because(f"split {number} was counted {len(splits)} times")
-    split = structs.unpack(Split, splits[0][1:])
+    split = structs.unpack(Split, splits[0])
     yield dataclasses.replace(split, replies=split.replies.plus(replies))

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Mask, Words
 from freqbeam.algorithms.exact.blocks import Ids
 from freqbeam.algorithms.keys.canonical import KeyBuffer
 from freqbeam.algorithms.keys.hashing import hash_keys
@@ -25,7 +25,7 @@ class Keys(NamedTuple):
     longest: int
 
 
-def holding_null(columns: Sequence[pa.Array]) -> NDArray[np.bool_]:
+def holding_null(columns: Sequence[pa.Array]) -> Mask:
     """Which keys are null in any of their columns."""
     nulls = np.zeros(len(columns[0]), np.bool_)
     for column in columns:
@@ -51,42 +51,62 @@ class Grouping:
     by_group: bool = False
 
     def keys(self, batch: Batch, seed: int, *, per_record: bool = False) -> Keys:
-        """Unless `per_record`, the values of a dictionary stand in for its rows, with weights."""
+        """The batch's keys for this histogram.
+
+        Unless `per_record`, the values of a dictionary stand in for its rows, with weights.
+        """
         if batch.ids:
             return Keys([], Ids(*batch.ids), 0)
         if self.by_group:
             return _pairs(batch, seed)
         columns = [batch.columns[column] for column in self.columns] or list(batch.columns)
         weights = batch.weights
-        first = columns[0]
-        is_dictionary = pa.types.is_dictionary(first.type) and len(columns) == 1
+        is_dictionary = len(columns) == 1 and pa.types.is_dictionary(columns[0].type)
         if is_dictionary and weights is None and not per_record:
-            null_index = len(first.dictionary)
-            indices = first.indices.fill_null(null_index) if first.null_count else first.indices
-            counts = np.bincount(indices.to_numpy())
-            used = np.flatnonzero(counts)
-            columns = [first.dictionary.take(pa.array(used, mask=used == null_index))]
-            weights = counts[used].astype(np.uint64)
-        columns = list(map(plain, columns))
+            values, weights = _values_and_counts(columns[0])
+            columns = [values]
+        columns = [plain(column) for column in columns]
         if self.with_null is not None:
-            kept = holding_null(columns) == self.with_null
-            columns = [column.filter(kept) for column in columns]
-            weights = None if weights is None else weights[kept]
+            wanted = holding_null(columns) == self.with_null
+            columns = [column.filter(wanted) for column in columns]
+            if weights is not None:
+                weights = weights[wanted]
         buffer = to_key_buffer(columns)
-        longest = int(np.diff(buffer.offsets).max(initial=0))
-        return Keys(columns, Ids(*hash_keys(buffer, seed), weights), longest)
+        high, low = hash_keys(buffer, seed)
+        return Keys(columns, Ids(high, low, weights), _longest(buffer))
+
+
+def _values_and_counts(column: pa.DictionaryArray) -> tuple[pa.Array, Words]:
+    """The values that a dictionary array uses, with any null, and how many rows have each."""
+    null_index = len(column.dictionary)
+    indices = column.indices
+    if column.null_count:
+        indices = indices.fill_null(null_index)
+    counts = np.bincount(indices.to_numpy())
+    used = np.flatnonzero(counts)
+    values = column.dictionary.take(pa.array(used, mask=used == null_index))
+    return values, counts[used].astype(np.uint64)
 
 
 def _pairs(batch: Batch, seed: int) -> Keys:
-    """The id of a group and a key is that of their own ids end to end, so no text is joined."""
-    words, longest = [], 0
+    """The keys of a grouping by group. A pair's id is the hash of its columns' ids end to end.
+
+    That way no text is joined.
+    """
+    words = []
+    longest = 0
     for column in (*batch.columns, *batch.carried):
         is_dictionary = pa.types.is_dictionary(column.type) and not column.null_count
         buffer = to_key_buffer([column.dictionary if is_dictionary else column])
         rows = column.indices.to_numpy() if is_dictionary else slice(None)
-        words += [word[rows] for word in hash_keys(buffer, seed)]
-        longest += int(np.diff(buffer.offsets).max(initial=0)) + _ID_BYTES
-    size = _ID_BYTES * len(words) // 2
-    data, offsets = np.stack(words, axis=1).view(np.uint8).ravel(), np.arange(len(batch) + 1) * size
-    ids = Ids(*hash_keys(KeyBuffer(data, offsets, None), seed), batch.weights)
-    return Keys(list(batch.columns), ids, longest)
+        high, low = hash_keys(buffer, seed)
+        words += [high[rows], low[rows]]
+        longest += _longest(buffer) + _ID_BYTES
+    joined = np.stack(words, axis=1).view(np.uint8).ravel()
+    offsets = np.arange(len(batch) + 1) * (_ID_BYTES * len(words) // 2)
+    high, low = hash_keys(KeyBuffer(joined, offsets, None), seed)
+    return Keys(list(batch.columns), Ids(high, low, batch.weights), longest)
+
+
+def _longest(buffer: KeyBuffer) -> int:
+    return int(np.diff(buffer.offsets).max(initial=0))

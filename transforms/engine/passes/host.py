@@ -19,10 +19,22 @@ class Host(NamedTuple):
 
 
 def host_of(pipeline: beam.Pipeline) -> Host:
-    """A runner may have the attributes `worker_processes` and `block_reader`."""
+    """What the pipeline's runner says in its attributes `worker_processes` and `block_reader`."""
     processes = getattr(pipeline.runner, "worker_processes", None)
     if processes is None:
-        given = pipeline.options.get_all_options(drop_default=True)
-        sizes = (given.get(name) or 0 for name in _SIZE_OPTIONS)
-        processes = next((size for size in sizes if size > 0), _USUAL_PROCESSES)
-    return Host(processes, getattr(pipeline.runner, "block_reader", lambda scan: scan))
+        processes = _processes_in_options(pipeline)
+    reader = getattr(pipeline.runner, "block_reader", _without_cache)
+    return Host(processes, reader)
+
+
+def _processes_in_options(pipeline: beam.Pipeline) -> int:
+    given = pipeline.options.get_all_options(drop_default=True)
+    for name in _SIZE_OPTIONS:
+        size = given.get(name) or 0
+        if size > 0:
+            return size
+    return _USUAL_PROCESSES
+
+
+def _without_cache(scan: Scan) -> BlockReader:
+    return scan

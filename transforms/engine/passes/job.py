@@ -14,8 +14,8 @@ from freqbeam.algorithms.exact.passes import Findings, pass_names
 from freqbeam.algorithms.exact.ranking import NO_CEILING
 from freqbeam.algorithms.exact.selection import FIRST, Keep
 from freqbeam.dataio.model.batch import Batch
-from freqbeam.dataio.model.block_source import BlockSource
-from freqbeam.transforms.engine.audit.worker_statistics import WorkerStatistics
+from freqbeam.dataio.model.block_source import BlockSource, SizeEstimate
+from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.passes.exchange import EXCHANGES, Exchange
 from freqbeam.transforms.engine.passes.groupings import Grouping
 from freqbeam.transforms.engine.passes.host import host_of
@@ -29,7 +29,8 @@ _MOST_DRAFTED_TOP_KEYS = 100_000
 class Observer(Protocol):
     """Something else that is made from the batches of the first read, such as a sketch."""
 
-    def add(self, batch: Batch) -> None: ...
+    def add(self, batch: Batch) -> None:
+        """Takes the next batch."""
 
     def drain(self) -> Iterable[KeyedPartial]:
         """Empties it, at the end of a block."""
@@ -66,6 +67,11 @@ class Needs:
     only_top: bool = False
     observe: Callable[[], Observer] | None = None
 
+    @property
+    def pays_for_collisions(self) -> bool:
+        """Whether a collision makes its blocks be read once more, so that longer cells pay."""
+        return self.order or (self.drafts and not self.only_top)
+
 
 @dataclasses.dataclass(frozen=True)
 class Job:
@@ -90,29 +96,25 @@ class Job:
     ) -> Self:
         """Sizes a job for its input and its runner. By default all key columns make one key."""
         everything = (*sources, reference) if reference else tuple(sources)
-        sizes = [source.estimate() for source in everything]
-        records, blocks = sum(size.records for size in sizes), sum(size.splits for size in sizes)
-        width = len(sources[0].columns)
-        groupings = groupings or [Grouping(tuple(range(width)) if width > 1 else ())]
-        if method.passes != 2 or needs.top * blocks > _MOST_DRAFTED_TOP_KEYS:
+        size = _total_size(everything)
+        groupings = tuple(groupings) or (_all_key_columns(sources[0]),)
+        if method.passes != 2 or needs.top * size.splits > _MOST_DRAFTED_TOP_KEYS:
             needs = dataclasses.replace(needs, drafts=False)
-        is_sensitive = needs.order or (needs.drafts and not needs.only_top)
-        sensitive = len(groupings) if is_sensitive else 0
-        layout = Layout.choose(method, records=records, blocks=blocks, sensitive=sensitive)
-        position = len(sources) if reference else None
-        scan = Scan(everything, tuple(groupings), layout.seed, needs.records, position, needs.keep)
-        host, exchange = host_of(pipeline), method.exchange
-        if exchange == "auto" and any(size.is_guess for size in sizes):
-            exchange = "routed"  # nothing says that a broadcast would be safe
-        elif exchange == "auto":
-            exchange = choose_exchange(
-                records=records,
-                keys=method.expected_keys,
-                blocks=blocks,
-                processes=host.processes,
-                histograms=len(groupings),
-            )
-        return cls(scan, host.reader(scan), layout, EXCHANGES[exchange], needs)
+        sensitive = len(groupings) if needs.pays_for_collisions else 0
+        layout = Layout.choose(
+            method, records=size.records, blocks=size.splits, sensitive=sensitive
+        )
+        scan = Scan(
+            everything,
+            groupings,
+            layout.seed,
+            per_record=needs.records,
+            reference=len(sources) if reference else None,
+            keep=needs.keep,
+        )
+        host = host_of(pipeline)
+        exchange = _exchange_for(method, size, host.processes, len(groupings))
+        return cls(scan, host.reader(scan), layout, exchange, needs)
 
     @property
     def groupings(self) -> range:
@@ -128,31 +130,60 @@ class Job:
 
     @property
     def output_step(self) -> int:
-        """Round k is step 2k, the check after it is step 2k + 1, and the re-read comes last."""
+        """The step of the re-read. Round k is step 2k, and the check after it is step 2k + 1."""
         return 2 * self.layout.last_round + 1
 
     def label(self, step: int) -> str:
         return f"Pass {step + 1}: {pass_names(self.layout)[step]}"
 
     def key(self, grouping: int, partition: int) -> int:
+        """The number under which a partition of a grouping is shuffled."""
         return grouping << self.layout.partition_bits | partition
 
     def unkey(self, key: int) -> tuple[int, int]:
+        """The grouping and the partition of a `key`."""
         return divmod(key, 1 << self.layout.partition_bits)
 
-    def findings(
-        self, known: WorkerStatistics, grouping: int, checks: int | None = None
-    ) -> Findings:
-        """After so many checks, or after all."""
+    def findings(self, totals: Tally, grouping: int, checks: int | None = None) -> Findings:
+        """What the passes have shown of a grouping after so many checks, or after all."""
         done = range(self.layout.last_round if checks is None else checks)
-        verdicts = [known.get(Verdict, grouping, check) for check in done]
-        return Findings(self.layout, grouping, known.get(Occupancy, grouping), verdicts)
+        verdicts = [totals.get(Verdict, grouping, check) for check in done]
+        return Findings(self.layout, grouping, totals.get(Occupancy, grouping), verdicts)
 
-    def counts_again(self, known: WorkerStatistics, round: int) -> bool:
+    def counts_again(self, totals: Tally, round: int) -> bool:
         """Whether a round after the first has anything to count."""
-        return any(self.findings(known, g, round).region(round) for g in self.groupings)
+        return any(self.findings(totals, g, round).region(round) for g in self.groupings)
 
     @property
     def joins_layers(self) -> bool:
-        """Two passes repair whole partitions, so there each layer can stay where it is."""
+        """Whether a partition's layers must meet. Two passes repair whole partitions, so no."""
         return self.layout.passes > 2
+
+
+def _total_size(sources: Sequence[BlockSource]) -> SizeEstimate:
+    sizes = [source.estimate() for source in sources]
+    return SizeEstimate(
+        records=sum(size.records for size in sizes),
+        splits=sum(size.splits for size in sizes),
+        is_guess=any(size.is_guess for size in sizes),
+    )
+
+
+def _all_key_columns(source: BlockSource) -> Grouping:
+    width = len(source.columns)
+    return Grouping(tuple(range(width))) if width > 1 else Grouping()
+
+
+def _exchange_for(method: Method, size: SizeEstimate, processes: int, histograms: int) -> Exchange:
+    if method.exchange != "auto":
+        return EXCHANGES[method.exchange]
+    if size.is_guess:  # nothing says that a broadcast would be safe
+        return EXCHANGES["routed"]
+    name = choose_exchange(
+        records=size.records,
+        keys=method.expected_keys,
+        blocks=size.splits,
+        processes=processes,
+        histograms=histograms,
+    )
+    return EXCHANGES[name]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, Self
+from typing import Self
 
 import apache_beam as beam
 
@@ -41,10 +41,16 @@ class MergedPartials:
     receipt: Receipt = dataclasses.field(default_factory=Receipt)
 
 
+Gathered = tuple[int, MergedPartials]
+
+
 @dataclasses.dataclass
 class _Accumulator:
-    """Where a runner combines before the shuffle, accumulators cross it, and `decoded` is their
-    size. Elsewhere the partials cross it as they were `added`."""
+    """Partials on their way to one key, and the bytes that have crossed the shuffle for them.
+
+    Where a runner combines before the shuffle, accumulators cross it, and `decoded` is their size.
+    Elsewhere the partials cross it as they were `added`.
+    """
 
     partials: list[bytes] = dataclasses.field(default_factory=list)
     receipt: Receipt = dataclasses.field(default_factory=Receipt)
@@ -99,7 +105,8 @@ class MergePartialsFn(beam.CombineFn):
         total.decoded += other.decoded
         if total.partials and len(total.partials) % _PARTIALS_PER_MERGE == 0:
             merged, *newer = map(len, total.partials)
-            return self.compact(total) if sum(newer) >= merged else total
+            if sum(newer) >= merged:
+                self.compact(total)
         return total
 
 
@@ -114,18 +121,18 @@ class MergePartials(beam.PTransform):
 
     def __init__(self, merge: Merge | None = None, *, early: bool = False) -> None:
         super().__init__()
-        self._merge, self._early = merge, early
+        self._merge = merge
+        self._early = early
 
     def expand(self, partials: beam.PCollection) -> beam.PCollection:
-        output = tuple[int, MergedPartials]
         if self._merge and self._early:
             combine = beam.CombinePerKey(MergePartialsFn(self._merge))
-            return typed(partials | combine, output)
+            return typed(partials | combine, Gathered)
         gather = flat_map(_gather, self._merge)
-        return typed(partials | beam.GroupByKey() | "Gather" >> gather, output)
+        return typed(partials | beam.GroupByKey() | "Gather" >> gather, Gathered)
 
 
-def _gather(group: tuple[int, Iterable[bytes]], merge: Merge | None) -> Iterator[Any]:
+def _gather(group: tuple[int, Iterable[bytes]], merge: Merge | None) -> Iterator[Gathered]:
     key, partials = group
     if merge:
         yield key, MergePartialsFn(merge).apply(partials)

@@ -17,16 +17,17 @@ from freqbeam.dataio.model.batch import Batch
 from freqbeam.dataio.model.block_source import BlockSource
 from freqbeam.dataio.model.read_statistics import ReadStatistics
 from freqbeam.dataio.storage.meter import ReadMeter
-from freqbeam.transforms.engine.audit.worker_statistics import (
-    BlocksRead,
-    KeysRead,
-    RankKinds,
-    WorkerStatistics,
-)
+from freqbeam.transforms.engine.audit.read_figures import BlocksRead, KeysRead, RankKinds
+from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.passes.groupings import Grouping, Keys
 from freqbeam.transforms.engine.passes.splits import BlockSummary, Split
 
+# A function that is shown each batch of the first read.
 Watch = Callable[[Batch], None]
+
+
+def watch_nothing(batch: Batch) -> None:
+    pass
 
 
 class Block(NamedTuple):
@@ -47,14 +48,18 @@ class HashedBatch(NamedTuple):
 
 
 class FirstRead(NamedTuple):
+    """A block as pass 1 finds it, with what later reads must agree with, and what it held."""
+
     block: Block
     summary: BlockSummary
-    statistics: WorkerStatistics
+    tally: Tally
 
 
 class BlockReader(Protocol):
-    """The three ways in which steps read a split. A block that differs from its first read is an
-    InputChangedError."""
+    """The three ways in which steps read a split.
+
+    A block that differs from its first read is an InputChangedError.
+    """
 
     def first_read(self, split: Split, meter: ReadMeter, watch: Watch) -> Iterator[FirstRead]:
         """Cuts the split into one or more blocks, and shows each batch to `watch`."""
@@ -92,14 +97,17 @@ class Scan:
         batches = self.sources[split.source].read(split.description, meter=meter)
         ahead = list(itertools.islice(batches, 1))
         for position in itertools.count():
-            summariser, statistics = _Summariser(self.per_record), WorkerStatistics()
-            cut = self._cut(split, itertools.chain(ahead, batches), summariser, statistics, watch)
+            summariser = _Summariser(self.per_record)
+            tally = Tally()
+            cut = self._cut(split, itertools.chain(ahead, batches), summariser, tally, watch)
             block = self._block(split, position, cut)
-            for grouping, ids in block.ids.items() if not self.is_reference(split) else ():
-                statistics.add(KeysRead(weight=exact_sum(ids.count)), grouping)
-            yield FirstRead(block, summariser.summary(), statistics)
+            if not self.is_reference(split):
+                for grouping in block.ids:
+                    tally.add(KeysRead(weight=exact_sum(block.ids[grouping].count)), grouping)
+            yield FirstRead(block, summariser.summary(), tally)
             block.ids.clear()  # or the caller's loop would hold them while the next are read
-            if not (ahead := list(itertools.islice(batches, 1))):
+            ahead = list(itertools.islice(batches, 1))
+            if not ahead:
                 return
 
     def ids(self, split: Split, positions: Sequence[int], meter: ReadMeter) -> Iterator[Block]:
@@ -109,9 +117,9 @@ class Scan:
     def records(
         self, split: Split, positions: Sequence[int], meter: ReadMeter
     ) -> Iterator[tuple[Block, Iterable[HashedBatch]]]:
-        """Replies follow the order of a block's ids, so it is held until all of those are known."""
         stream = BatchStream(self, split, meter, whole=self.per_record)
         for position in positions:
+            # Replies follow the order of a block's ids, so it is held until all of those are known.
             held = list(stream.block(position))
             yield self._block(split, position, held), _draining(held)
             held.clear()
@@ -139,29 +147,25 @@ class Scan:
         split: Split,
         batches: Iterable[Batch],
         summariser: "_Summariser",
-        statistics: WorkerStatistics,
+        tally: Tally,
         watch: Watch,
     ) -> Iterator[HashedBatch]:
-        """Batches until a block is full."""
-        size, limit = 0, self.sources[split.source].block_limit
+        """The next batches, until they fill a block."""
+        size = 0
+        limit = self.sources[split.source].block_limit
         for batch in batches:
             hashed = self.hashed(split, batch)
             summariser.add(hashed)
             watch(batch)
-            statistics.add(ReadStatistics.of(batch), split.source)
-            for grouping, keys in hashed.keys.items():
-                statistics.add(KeysRead(longest=keys.longest), grouping)
-            if hashed.ranks:
-                statistics.add(RankKinds(hashed.ranks.examples))
+            _note_batch(hashed, split.source, tally)
             yield hashed
-            size += batch.record_bytes or sum(column.nbytes for column in batch.columns)
-            size += sum(len(record.raw) for record in batch.malformed)
+            size += _bytes_of(batch)
             is_full = limit and (summariser.rows >= limit.records or size >= limit.bytes)
             if is_full and not batch.continues:
                 return
 
     def _block(self, split: Split, position: int, batches: Iterable[HashedBatch]) -> Block:
-        """Keeps only the batches' ids, so that their keys need not stay in memory."""
+        """The block that these batches make. Their keys need not stay in memory meanwhile."""
         unsorted: dict[int, list[Ids]] = collections.defaultdict(list)
         values = []
         for hashed in batches:
@@ -187,12 +191,15 @@ class BatchStream:
     """A split that is read again, as far as its blocks are asked for and no further."""
 
     def __init__(self, scan: Scan, split: Split, meter: ReadMeter, *, whole: bool) -> None:
-        self._scan, self._split = scan, split
+        self._scan = scan
+        self._split = split
         self._batches = self._read(whole, meter)
         self._rows = 0
 
     def block(self, position: int) -> Iterator[HashedBatch]:
-        scan, blocks = self._scan, self._split.blocks
+        """The batches of a block that comes after any that were asked for before."""
+        scan = self._scan
+        blocks = self._split.blocks
         start = sum(block.rows for block in blocks[:position])
         while self._rows < start:
             if next(self._batches, None) is None:
@@ -215,9 +222,13 @@ class BatchStream:
 
 
 class _Summariser:
+    """Makes a BlockSummary, a batch at a time."""
+
     def __init__(self, is_ordered: bool) -> None:
         self._is_ordered = is_ordered
-        self._checksum = self._malformed = self._keys = 0
+        self._checksum = 0
+        self._malformed = 0
+        self._keys = 0
         self.rows = 0
 
     def add(self, hashed: HashedBatch) -> None:
@@ -232,6 +243,19 @@ class _Summariser:
 
     def summary(self) -> BlockSummary:
         return BlockSummary(self.rows, (self._checksum % 2**64).to_bytes(8), self._malformed)
+
+
+def _note_batch(hashed: HashedBatch, source: int, tally: Tally) -> None:
+    tally.add(ReadStatistics.of(hashed.batch), source)
+    for grouping, keys in hashed.keys.items():
+        tally.add(KeysRead(longest=keys.longest), grouping)
+    if hashed.ranks:
+        tally.add(RankKinds(hashed.ranks.examples))
+
+
+def _bytes_of(batch: Batch) -> int:
+    readable = batch.record_bytes or sum(column.nbytes for column in batch.columns)
+    return readable + sum(len(record.raw) for record in batch.malformed)
 
 
 def _rows_of(batch: Batch) -> int:

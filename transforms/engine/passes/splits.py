@@ -3,8 +3,8 @@
 import dataclasses
 import operator
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import apache_beam as beam
 
@@ -13,8 +13,9 @@ from freqbeam.algorithms.exact.findings import Nodes
 from freqbeam.algorithms.exact.replies import RoutedReplies
 from freqbeam.dataio.model.block_source import BlockSource
 from freqbeam.transforms.engine.audit.ledger import Account, Receipt
-from freqbeam.transforms.engine.audit.worker_statistics import Bookkeeping, Run, WorkerStatistics
-from freqbeam.transforms.engine.base import Step, Transform, flat_map, output_types, typed
+from freqbeam.transforms.engine.audit.read_figures import Bookkeeping, Run
+from freqbeam.transforms.engine.audit.tally import Tally
+from freqbeam.transforms.engine.base import Emitted, Step, Transform, flat_map, output_types, typed
 from freqbeam.transforms.engine.checks import require_sound_runner
 from freqbeam.transforms.engine.coders import element
 
@@ -37,14 +38,14 @@ class Draft(NamedTuple):
     """What a block made of its records in pass 2. It counts for nothing until it is accepted.
 
     Attributes:
-      statistics: encoded. They list the files that it staged.
+      tally: encoded. It lists the files that it staged.
       partials: its outputs, each with its tag and its key.
-      footprints: by grouping, the ids whose collision would make it wrong.
+      depends_on: by grouping, the ids whose collision would make it wrong.
     """
 
-    statistics: bytes
+    tally: bytes
     partials: Sequence[tuple[str, int, bytes]]
-    footprints: Mapping[int, Nodes]
+    depends_on: Mapping[int, Nodes]
 
 
 @element
@@ -75,19 +76,25 @@ class Split:
     to_read: Sequence[int] = ()
 
     @property
+    def positions(self) -> range:
+        """The positions of all its blocks."""
+        return range(len(self.blocks))
+
+    @property
     def size(self) -> int:
+        """Its own encoded bytes."""
         return len(structs.pack(self))
 
-    def receipt(self, step: int) -> WorkerStatistics:
-        """Statistics that say that a step has read this split."""
-        return WorkerStatistics().add(Receipt.of_numbers(self.number), Account.SPLITS_READ, step)
+    def receipt(self, step: int) -> Tally:
+        """A new tally, which says that a step has read this split."""
+        return Tally().add(Receipt.of_numbers(self.number), Account.SPLITS_READ, step)
 
 
 class Planned(NamedTuple):
-    """PCollections of Split, and of one WorkerStatistics, which has the Run."""
+    """PCollections of Split, and of one Tally, which has the Run."""
 
     splits: beam.PCollection[Split]
-    statistics: beam.PCollection[WorkerStatistics]
+    tally: beam.PCollection[Tally]
 
 
 class PlanSplits(Transform):
@@ -103,7 +110,7 @@ class PlanSplits(Transform):
     def expand(self, begin: beam.pvalue.PBegin) -> Planned:
         require_sound_runner(begin.pipeline)
         planned = _Plan(self._sources).over("List", begin | beam.Impulse())
-        return Planned(planned.splits | Spread(), planned.statistics)
+        return Planned(planned.splits | Spread(), planned.tally)
 
 
 class Spread(Transform):
@@ -115,21 +122,26 @@ class Spread(Transform):
 
 
 class _Plan(Step):
-    outputs = output_types(splits=tuple[int, Split], statistics=WorkerStatistics)
+    outputs = output_types(splits=tuple[int, Split], tally=Tally)
 
     def __init__(self, sources: Sequence[BlockSource]) -> None:
         self._sources = sources
 
-    def process(self, _: bytes) -> Iterator[Any]:
-        found = [(n, split) for n, source in enumerate(self._sources) for split in source.plan()]
-        statistics = WorkerStatistics().add(fresh_run())
-        statistics.add(Receipt.of_numbers(*range(len(found))), Account.SPLITS_PLANNED)
+    def process(self, _: bytes) -> Emitted:
+        found = [
+            (source, description)
+            for source in range(len(self._sources))
+            for description in self._sources[source].plan()
+        ]
+        tally = Tally()
+        tally.add(fresh_run())
+        tally.add(Receipt.of_numbers(*range(len(found))), Account.SPLITS_PLANNED)
         for number, (source, description) in enumerate(found):
             stored_bytes = self._sources[source].stored_bytes(description)
             split = Split(number, len(found), source, description, stored_bytes)
-            statistics.add(Bookkeeping(split.size))
+            tally.add(Bookkeeping(split.size))
             yield beam.TaggedOutput("splits", (number, split))
-        yield statistics.tagged()
+        yield tally.tagged()
 
 
 def fresh_run() -> Run:

@@ -18,17 +18,14 @@ from freqbeam.dataio.formats.replaced_field import with_field
 from freqbeam.dataio.keys.spelling import plain
 from freqbeam.dataio.keys.units import without_units
 from freqbeam.dataio.model.whole_records import WholeRecords
-from freqbeam.transforms.engine.audit.worker_statistics import (
-    RecordsSorted,
-    UnitsSorted,
-    WorkerStatistics,
-)
+from freqbeam.transforms.engine.audit.output_figures import RecordFates, UnitFates
+from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBatch
 
 Fates = NDArray[np.uint8]
 
 
-class SortedRecords(NamedTuple):
+class JudgedRecords(NamedTuple):
     """A batch of records, as they are to be written.
 
     Attributes:
@@ -52,7 +49,7 @@ class _Keys(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class RecordSorter:
+class Judge:
     """Gives each record a fate.
 
     Attributes:
@@ -65,9 +62,7 @@ class RecordSorter:
     field: str
     keeps_ids: bool = False
 
-    def sort(
-        self, batches: Iterable[AnnotatedBatch], statistics: WorkerStatistics
-    ) -> Iterator[SortedRecords]:
+    def sort(self, batches: Iterable[AnnotatedBatch], tally: Tally) -> Iterator[JudgedRecords]:
         run: list[_Keys] = []
         kept_ids = []
         for annotated in batches:
@@ -81,11 +76,11 @@ class RecordSorter:
                 kept_ids.append(Ids(ids.high[stays], ids.low[stays]))
             if not batch.continues:
                 keys = _Keys(*map(np.concatenate, zip(*run, strict=True)))
-                yield SortedRecords(*self._sort_run(annotated, keys, statistics), kept_ids)
+                yield JudgedRecords(*self._sort_run(annotated, keys, tally), kept_ids)
                 run, kept_ids = [], []
 
     def _sort_run(
-        self, last: AnnotatedBatch, keys: _Keys, statistics: WorkerStatistics
+        self, last: AnnotatedBatch, keys: _Keys, tally: Tally
     ) -> tuple[WholeRecords, Counts, NDArray[np.bool_]]:
         records, cut = last.batch.records, last.batch.cut
         values = cut.values if cut else None
@@ -94,7 +89,7 @@ class RecordSorter:
         if values is None:
             fates, counts = keys.fates, keys.counts
         elif self.rules.unit:
-            fates, records = self._by_units(keys, values, records, statistics)
+            fates, records = self._by_units(keys, values, records, tally)
             counts = np.zeros(len(fates), np.int64)
         elif self.rules.tokens:
             fates, counts = self._by_overlap(keys, len(values))
@@ -104,12 +99,12 @@ class RecordSorter:
             fates[keys.origins], counts[keys.origins] = keys.fates, keys.counts
         if self.selection.keep_missing:
             fates[_are_missing(last, keys) & (fates != Fate.KEPT.value)] = Fate.SPARED
-        tally = zip(Fate, np.bincount(fates, minlength=len(Fate)).tolist(), strict=True)
-        statistics.add(RecordsSorted(**{fate.name.lower(): number for fate, number in tally}))
+        numbers = zip(Fate, np.bincount(fates, minlength=len(Fate)).tolist(), strict=True)
+        tally.add(RecordFates(**{fate.name.lower(): number for fate, number in numbers}))
         return records, counts, (fates == Fate.KEPT.value) | (fates == Fate.SPARED.value)
 
     def _by_units(
-        self, keys: _Keys, texts: pa.Array, records: WholeRecords, statistics: WorkerStatistics
+        self, keys: _Keys, texts: pa.Array, records: WholeRecords, tally: Tally
     ) -> tuple[Fates, WholeRecords]:
         """A record stays if one of its units does. Those that are dropped are left whole."""
         assert self.rules.unit
@@ -119,7 +114,7 @@ class RecordSorter:
         shorter = without_units(texts, self.rules.unit, is_removed)
         lost = int((_lengths(texts) - _lengths(shorter)).sum())
         removed = int(is_removed.sum())
-        statistics.add(UnitsSorted(len(is_removed) - removed, removed, lost))
+        tally.add(UnitFates(len(is_removed) - removed, removed, lost))
         fates = np.where(stays, np.uint8(Fate.KEPT), np.uint8(Fate.NO_UNIT_LEFT))
         return fates, with_field(records, self.field, shorter, stays & loses)
 

@@ -1,0 +1,83 @@
+"""The figures that describe what a job wrote. The proof compares them with what it counted."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Self
+
+from freqbeam.dataio.results.publish import Staged
+from freqbeam.transforms.engine.audit.figures import Sums
+
+
+@dataclasses.dataclass(frozen=True)
+class StoredTable(Sums):
+    """The size of a table. `covered_ids` of the 2^64 high words get a count from it."""
+
+    keys: int = 0
+    exceptions: int = 0
+    covered_ids: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class RowsMade(Sums):
+    """The number of `(key, count)` rows, and the sum of their counts."""
+
+    rows: int = 0
+    weight: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class RangeRows(Sums):
+    """The rows that are on their way to one range of a sort, or to the groups."""
+
+    rows: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class RecordFates(Sums):
+    """How many records were kept, and how many were left out for each reason."""
+
+    kept: int = 0
+    duplicate: int = 0
+    in_reference: int = 0
+    too_rare: int = 0
+    too_frequent: int = 0
+    no_match: int = 0
+    no_unit_left: int = 0
+    spared: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class UnitFates(Sums):
+    """The units that were kept and removed, and the bytes that their fields lost."""
+
+    kept: int = 0
+    removed: int = 0
+    bytes_removed: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class IdsKept(Sums):
+    """The ids that were stored for a later `against`, and the size of their files."""
+
+    count: int = 0
+    bytes: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class GroupsMade(Sums):
+    """The groups that got a row, with their records and their pairs of a group and a key."""
+
+    groups: int = 0
+    records: int = 0
+    pairs: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class StagedFiles:
+    """The files that workers have written, and that the commit will publish."""
+
+    files: Sequence[Staged] = ()
+
+    @classmethod
+    def total(cls, parts: Sequence[Self]) -> Self:
+        return cls([file for part in parts for file in part.files])

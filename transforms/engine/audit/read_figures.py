@@ -1,0 +1,81 @@
+"""The figures that describe a run: what it read, and the bytes that it moved."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Self
+
+from freqbeam.dataio.storage.meter import ReadMeter
+from freqbeam.transforms.engine.audit.figures import Sums
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """One run of a pipeline. Its id is drawn when it starts, not when the pipeline is built."""
+
+    id: str = ""
+
+    @classmethod
+    def total(cls, parts: Sequence[Self]) -> Self:
+        return parts[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class BlocksRead(Sums):
+    """How many blocks came from the input, and how many from a worker's cache of their ids."""
+
+    from_source: int = 0
+    from_memory: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class BytesRead(Sums):
+    """Stored bytes of the input that came from its source, and from a worker's own copy."""
+
+    fetched: int = 0
+    cached: int = 0
+
+    @classmethod
+    def of(cls, meter: ReadMeter) -> Self:
+        return cls(meter.fetched, meter.cached)
+
+
+@dataclasses.dataclass(frozen=True)
+class PassMetrics(Sums):
+    """Encoded bytes: in shuffles, in side inputs, and otherwise `held` from a stage to the next."""
+
+    shuffled: int = 0
+    broadcast: int = 0
+    held: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Bookkeeping(Sums):
+    """The bytes moved to hand out splits, and to collect tallies."""
+
+    bytes: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class KeysRead:
+    """The total weight of the keys in the first read, and the bytes of the longest."""
+
+    weight: int = 0
+    longest: int = 0
+
+    @classmethod
+    def total(cls, parts: Sequence[Self]) -> Self:
+        weight = sum(part.weight for part in parts)
+        longest = max(part.longest for part in parts)
+        return cls(weight, longest)
+
+
+@dataclasses.dataclass(frozen=True)
+class RankKinds:
+    """The kinds of value in a column that ranks the records, each with an example."""
+
+    examples: Mapping[str, str] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def total(cls, parts: Sequence[Self]) -> Self:
+        examples = [example for part in parts for example in part.examples.items()]
+        return cls(dict(sorted(examples)))
