@@ -19,3 +19,9 @@ def public_data():
     if not folder.is_dir():
         pytest.skip(f"no public test files at {folder}; set FREQBEAM_TEST_DATA")
     return folder
+
+
+@pytest.fixture(params=["cores", "DirectRunner"])
+def engine(request):
+    """A value for `--runner`: a test that takes it runs on our engine, and then on Beam's."""
+    return request.param

@@ -1,5 +1,6 @@
-"""Runs a user's own pipeline in this process, on Beam's engine and a thread for each core."""
+"""Beam's in-process engine, for a user's own pipeline and for `--runner DirectRunner`."""
 
+import contextlib
 import functools
 import logging
 from typing import Any
@@ -7,14 +8,19 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.options.pipeline_options import DirectOptions, PipelineOptions
 from apache_beam.pipeline import AppliedPTransform, PipelineVisitor
+from apache_beam.portability.api import beam_runner_api_pb2
 from apache_beam.pvalue import PValue
 from apache_beam.runners.pipeline_context import PipelineContext
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.runners.runner import PipelineResult
 from apache_beam.utils.shared import Shared
 
 from freqbeam.algorithms.errors import OptionError
+from freqbeam.pipelines.launch.common.engine import Build, Engine
+from freqbeam.pipelines.launch.common.failures import as_first_raised
 from freqbeam.pipelines.launch.local_queue import Queues, TakeTurns
 from freqbeam.pipelines.launch.machine.resources import worker_count
+from freqbeam.pipelines.launch.on_cores.bundles import SECONDS_TO_STOP
 from freqbeam.pipelines.launch.on_cores.spill import CachedScan, SpillFiles
 from freqbeam.transforms.engine.base import typed
 from freqbeam.transforms.engine.coders import SelfCoder
@@ -45,49 +51,77 @@ class LocalRunner(FnApiRunner):
 
     def __init__(self, *, workers: int | None = None, cache: bool = True) -> None:
         super().__init__()
-        self._workers, self._cache, self._handle = workers, cache, Shared()
-        self._spill = self._handle.acquire(SpillFiles)
+        self._workers = workers
+        self._cache = cache
+        self._spill_handle = Shared()
+        self._spill = self._spill_handle.acquire(SpillFiles)
         self._queues_handle = Shared()
         self._queues = self._queues_handle.acquire(Queues)
         logging.getLogger(FnApiRunner.__module__).setLevel(logging.ERROR)  # it doubts threads
 
     def block_reader(self, scan: Scan) -> BlockReader:
-        return CachedScan(scan, self._handle) if self._cache else scan
+        return CachedScan(scan, self._spill_handle) if self._cache else scan
 
     def balanced(self, label: str, elements: beam.PCollection, *sides: object) -> beam.PCollection:
         """The input of a step, with splits going to the threads as those come free."""
-        if elements.element_type is not Split or self._workers == 1:
+        if elements.element_type is not Split:
             return elements
         # With the step's side inputs, the queue runs in the step's stage and not in the one before.
         queue = beam.ParDo(TakeTurns(self._queues_handle), *sides)
         return typed(elements | f"{label} (queue)" >> queue, Split)
 
-    def run_pipeline(self, pipeline: beam.Pipeline, options: PipelineOptions) -> Any:
+    def run_pipeline(self, pipeline: beam.Pipeline, options: PipelineOptions) -> PipelineResult:
         pipeline.visit(_RefuseStreams())
-        self._queues.clear()  # of what a failed run has left
+        self._queues.start()
         direct = options.view_as(DirectOptions)
         if self._workers or direct.direct_num_workers <= 1:
             direct.direct_num_workers = self._workers or worker_count()
         return super().run_pipeline(pipeline, options)
 
-    def run_via_runner_api(self, pipeline_proto: Any, options: PipelineOptions) -> Any:
-        if not self._cache:
+    def run_via_runner_api(
+        self, pipeline_proto: beam_runner_api_pb2.Pipeline, options: PipelineOptions
+    ) -> PipelineResult:
+        with contextlib.ExitStack() as stack:
+            if self._cache:
+                self._park_large_elements(pipeline_proto)
+                workers = options.view_as(DirectOptions).direct_num_workers
+                stack.enter_context(self._spill.opened(workers))
+            stack.callback(self._queues.stop, SECONDS_TO_STOP)
             return super().run_via_runner_api(pipeline_proto, options)
+
+    def _park_large_elements(self, pipeline_proto: beam_runner_api_pb2.Pipeline) -> None:
+        """Swaps each of freqbeam's coders for one that writes to the temporary files."""
         context = PipelineContext(pipeline_proto.components)
-        for name, described in pipeline_proto.components.coders.items():
-            if not described.component_coder_ids:
-                coder = context.coders[name]
-                if isinstance(coder, SelfCoder):
-                    described.CopyFrom(_ParkingCoder(coder, self._handle).to_runner_api(context))
-        with self._spill.opened(options.view_as(DirectOptions).direct_num_workers):
-            return super().run_via_runner_api(pipeline_proto, options)
+        for name, coder_proto in pipeline_proto.components.coders.items():
+            if coder_proto.component_coder_ids:
+                continue
+            coder = context.coders[name]
+            if isinstance(coder, SelfCoder):
+                parking = _ParkingCoder(coder, self._spill_handle)
+                coder_proto.CopyFrom(parking.to_runner_api(context))
+
+
+class BeamEngine(Engine):
+    """Runs a command's pipelines on `LocalRunner`."""
+
+    def run(self, build: Build, *, is_small: bool) -> None:
+        runner = LocalRunner(workers=self._worker_count(is_small=is_small), cache=self._use_cache)
+        pipeline = beam.Pipeline(runner, self._options)
+        build(pipeline)
+        try:
+            pipeline.run().wait_until_finish()
+            return
+        except Exception as error:
+            failure = as_first_raised(error)
+        raise failure
 
 
 class _ParkingCoder(beam.coders.Coder):
     """Codes as another coder does, but leaves a large element in the file and gives its place."""
 
     def __init__(self, coder: beam.coders.Coder, handle: Shared) -> None:
-        self._coder, self._handle = coder, handle
+        self._coder = coder
+        self._handle = handle
 
     @functools.cached_property
     def _files(self) -> SpillFiles:
@@ -103,7 +137,7 @@ class _ParkingCoder(beam.coders.Coder):
         """Beam samples sizes for metrics that nobody reads here, and would park a copy for each."""
         return 0
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[beam.coders.Coder, Shared]]:
         return type(self), (self._coder, self._handle)
 
     def __eq__(self, other: object) -> bool:

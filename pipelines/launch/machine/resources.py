@@ -9,7 +9,12 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 # What Python, Beam and the kernels take, and what a thread takes to work on a default block.
-PROCESS_BYTES, THREAD_BYTES = 300_000_000, 300_000_000
+PROCESS_BYTES = 300_000_000
+THREAD_BYTES = 300_000_000
+# The open files that a launcher needs for its input, its output and its connections, and those
+# that each worker adds: its pipes, its temporary file, and what it reads and writes.
+_LAUNCHER_FILES = 64
+_FILES_PER_WORKER = 4
 _PROC = Path("/proc/self")
 
 
@@ -21,6 +26,22 @@ def worker_count() -> int:
 def process_count() -> int:
     """How many worker processes of one thread each can run beside this one."""
     return _fitting(PROCESS_BYTES + THREAD_BYTES)
+
+
+def within_file_limit(workers: int, files_each: int = _FILES_PER_WORKER) -> int:
+    """As many of these workers as the limit on open files has room for, and at least one."""
+    if sys.platform == "win32":
+        return workers
+    import resource
+
+    limit, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if limit == resource.RLIM_INFINITY:
+        return workers
+    return max(1, min(workers, (limit - _LAUNCHER_FILES) // files_each))
+
+
+def file_limit_note(workers: int) -> str:
+    return f"the limit on open files (ulimit -n) lowers the number of workers to {workers}"
 
 
 def cpu_limit() -> int:

@@ -1,14 +1,14 @@
-"""The engine of local commands, and the Beam runner of one of its jobs."""
+"""The engine that commands run on by default, and the Beam runner of one of its jobs."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions, TypeOptions
 from apache_beam.runners.runner import PipelineResult, PipelineRunner, PipelineState
 from apache_beam.utils.shared import Shared
 
-from freqbeam.pipelines.launch.machine.resources import worker_count
+from freqbeam.pipelines.launch.common.engine import Build, Engine
 from freqbeam.pipelines.launch.on_cores.bundles import Workers
 from freqbeam.pipelines.launch.on_cores.processes import Processes
 from freqbeam.pipelines.launch.on_cores.schedule import Schedule
@@ -22,19 +22,14 @@ from freqbeam.transforms.engine.passes.scan import BlockReader, Scan
 _MOST_PIECES = 1024
 
 
-class LocalEngine:
-    """Runs pipelines one after another, on threads unless it has forked worker processes."""
+class CoresEngine(Engine):
+    """Runs pipelines as stages, on threads unless it has forked worker processes."""
 
     def __init__(self, options: PipelineOptions, *, use_cache: bool) -> None:
-        given = options.get_all_options(
-            add_extra_args_fn=lambda parser: parser.set_defaults(direct_num_workers=None)
-        )
-        self._asked_workers = max(0, given["direct_num_workers"] or 0)
-        self._count = self._asked_workers or worker_count()
-        self._options, self._use_cache = options, use_cache
+        super().__init__(options, use_cache=use_cache)
         options.view_as(TypeOptions).pipeline_type_check = False  # a tenth of a small job's time
-        self._handle = Shared()
-        self._spill = self._handle.acquire(SpillFiles)
+        self._spill_handle = Shared()
+        self._spill = self._spill_handle.acquire(SpillFiles)
         self._processes: Processes | None = None
 
     @property
@@ -43,22 +38,21 @@ class LocalEngine:
 
     @contextlib.contextmanager
     def forked(self) -> Iterator[None]:
-        """A block in which the workers are processes, if there are to be several."""
         with self._spill_opened():
-            self._processes = Processes(self._count, self._spill) if self._count > 1 else None
             try:
+                if self._most_workers > 1:
+                    self._processes = Processes(self._most_workers, self._spill)
                 yield
             finally:
                 if self._processes:
                     self._processes.stop()
 
-    def run(self, build: Callable[[beam.Pipeline], object], *, is_small: bool) -> None:
-        """A small job has one worker, unless more were asked for."""
-        count = 1 if is_small and not self._asked_workers else self._count
+    def run(self, build: Build, *, is_small: bool) -> None:
+        count = self._worker_count(is_small=is_small)
         processes = self._processes if count > 1 else None
         runner = _JobRunner(
             processes or Threads(count, self._spill),
-            self._handle,
+            self._spill_handle,
             processes=len(processes) if processes else 1,
             pieces=1 if is_small and count == 1 else _MOST_PIECES,
             use_cache=self._use_cache,
@@ -74,22 +68,31 @@ class LocalEngine:
     def _spill_opened(self) -> contextlib.AbstractContextManager[None]:
         if self._spill.descriptors or not self._use_cache:
             return contextlib.nullcontext()
-        return self._spill.opened(self._count)
+        return self._spill.opened(self._most_workers)
 
 
 class _JobRunner(PipelineRunner):
     is_on_one_machine = True
 
     def __init__(
-        self, workers: Workers, handle: Shared, *, processes: int, pieces: int, use_cache: bool
+        self,
+        workers: Workers,
+        spill_handle: Shared,
+        *,
+        processes: int,
+        pieces: int,
+        use_cache: bool,
     ) -> None:
-        self._workers, self._handle, self._pieces = workers, handle, pieces
-        self.worker_processes, self._use_cache = processes, use_cache
+        self.worker_processes = processes
+        self._workers = workers
+        self._spill_handle = spill_handle
+        self._pieces = pieces
+        self._use_cache = use_cache
 
     def block_reader(self, scan: Scan) -> BlockReader:
-        return CachedScan(scan, self._handle) if self._use_cache else scan
+        return CachedScan(scan, self._spill_handle) if self._use_cache else scan
 
     def run_pipeline(self, pipeline: beam.Pipeline, options: PipelineOptions) -> PipelineResult:
         stages = fuse(translate(pipeline), self._pieces)
-        Schedule(stages, self._workers, self._handle.acquire(SpillFiles)).run()
+        Schedule(stages, self._workers, self._spill_handle.acquire(SpillFiles)).run()
         return PipelineResult(PipelineState.DONE)

@@ -3,6 +3,7 @@
 import collections
 import csv
 import gzip
+import itertools
 import json
 import math
 import random
@@ -20,6 +21,7 @@ from freqbeam.algorithms.cost import sizing
 from freqbeam.pipelines import open_table
 
 EXCHANGES = ["broadcast", "routed"]
+PLAIN_BEAM = "--runner=DirectRunner", "--direct_num_workers=1", "--no-cache"
 
 
 @pytest.fixture(autouse=True)
@@ -79,11 +81,18 @@ def test_every_shape(tmp_path, shape, exchange):
     assert count_lines(tmp_path, keys_of(shape), "--exchange", exchange)["exchange"] == exchange
 
 
-@pytest.mark.parametrize("exchange", EXCHANGES)
-@pytest.mark.parametrize("passes", [1, 2, 3, 5, 7])
-def test_every_method_with_crowded_cells(tmp_path, passes, exchange):
+@pytest.mark.parametrize(
+    ("passes", "exchange", "engine"),
+    [
+        *itertools.product([1, 2, 3, 5, 7], EXCHANGES, ["cores"]),
+        (2, "broadcast", "DirectRunner"),
+        (2, "routed", "DirectRunner"),
+        (3, "routed", "DirectRunner"),
+    ],
+)
+def test_every_method_with_crowded_cells(tmp_path, passes, exchange, engine):
     flags = "--passes", passes, "--fingerprint-bits", 1, "--exchange", exchange, "--seed", 1
-    summary = count_lines(tmp_path, keys_of("uniform", 12_000), *flags)
+    summary = count_lines(tmp_path, keys_of("uniform", 12_000), *flags, "--runner", engine)
     stages = summary["per_pass"]
     assert summary["passes"] == passes == sum(bool(s["shuffle_bytes"]) for s in stages)
     assert summary["exceptions"] > 0
@@ -249,7 +258,6 @@ def test_malformed_records_are_counted_and_set_aside(tmp_path):
     assert json.loads((tmp_path / "out" / aside).read_text())["raw"].startswith('{"k": ')
 
 
-@pytest.mark.usefixtures("on_beams_engine")
 @pytest.mark.parametrize("exchange", EXCHANGES)
 @pytest.mark.parametrize("passes", [2, 3])
 def test_reported_bytes_are_those_that_the_runner_shuffles(tmp_path, monkeypatch, exchange, passes):
@@ -260,8 +268,8 @@ def test_reported_bytes_are_those_that_the_runner_shuffles(tmp_path, monkeypatch
         "append",
         lambda b, data: sizes.append(len(data)) or append(b, data),
     )
-    flags = "--exchange", exchange, "--passes", passes, "--block-size", "300k", "--no-cache"
-    summary = count_lines(tmp_path, keys_of("uniform", 200_000), *flags)
+    flags = "--exchange", exchange, "--passes", passes, "--block-size", "300k"
+    summary = count_lines(tmp_path, keys_of("uniform", 200_000), *flags, *PLAIN_BEAM)
     assert summary["shuffle_bytes"] == pytest.approx(sum(sizes), rel=0.02)
     assert summary["table_bytes"] == sum(p.stat().st_size for p in tmp_path.glob("out/table-*"))
 
@@ -274,13 +282,12 @@ def test_routed_bytes_do_not_grow_with_the_workers(tmp_path):
         assert many[field] == few[field]
 
 
-@pytest.mark.usefixtures("on_beams_engine")
 def test_held_bytes_are_those_that_the_runner_keeps_between_stages(tmp_path, monkeypatch):
     sizes, append = [], execution.ListBuffer.append
     monkeypatch.setattr(
         execution.ListBuffer, "append", lambda b, data: sizes.append(len(data)) or append(b, data)
     )
     monkeypatch.setattr(sizing, "ENTRIES_PER_PARTITION", 2**20)
-    flags = "--exchange", "routed", "--block-size", "300k", "--no-cache"
-    summary = count_lines(tmp_path, keys_of("uniform", 400_000), *flags)
+    flags = "--exchange", "routed", "--block-size", "300k"
+    summary = count_lines(tmp_path, keys_of("uniform", 400_000), *flags, *PLAIN_BEAM)
     assert summary["held_bytes"] == pytest.approx(sum(sizes), rel=0.05)

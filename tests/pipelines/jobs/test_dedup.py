@@ -7,6 +7,7 @@ import decimal
 import functools
 import gzip
 import io
+import itertools
 import json
 import lzma
 import os
@@ -35,13 +36,19 @@ def sample_rows(size=600):
     return [{"id": n, "k": f'line\n"{k}",é', "tags": ["x"] * (n % 3)} for n, k in enumerate(keys)]
 
 
-@pytest.mark.parametrize("exchange", ["broadcast", "routed"])
-@pytest.mark.parametrize("passes", [1, 2, 3, 5])
-def test_the_first_of_each_line_is_kept_in_order(tmp_path, passes, exchange):
+@pytest.mark.parametrize(
+    ("passes", "exchange", "engine"),
+    [
+        *itertools.product([1, 2, 3, 5], ["broadcast", "routed"], ["cores"]),
+        (2, "broadcast", "DirectRunner"),
+        (2, "routed", "DirectRunner"),
+    ],
+)
+def test_the_first_of_each_line_is_kept_in_order(tmp_path, passes, exchange, engine):
     keys = list(map(str, keys_of("uniform")))
     source, out = write_lines(tmp_path / "in.txt", keys), tmp_path / "out"
     flags = "--passes", passes, "--exchange", exchange, "--block-size", 1000, "--write-dropped"
-    summary = result_of("dedup", source, "--output", out, *CROWDED, *flags)
+    summary = result_of("dedup", source, "--output", out, *CROWDED, *flags, "--runner", engine)
     kept = firsts(range(len(keys)), keys.__getitem__)
     assert lines_of(out) == [keys[row] for row in kept]
     assert lines_of(out, "dropped") == [key for row, key in enumerate(keys) if row not in set(kept)]

@@ -18,7 +18,7 @@ from freqbeam.transforms.engine.outputs.changes import LargestChanges
 
 
 @pytest.mark.parametrize("same_file", [False, True])
-def test_join_and_overlap_equal_duckdb(tmp_path, same_file):
+def test_join_and_overlap_equal_duckdb(tmp_path, same_file, engine):
     rng = random.Random(0)
     sides = [rng.choices([None, *range(start, start + 900)], k=4000) for start in (0, 500)]
     sides[1] = sides[0] if same_file else sides[1]
@@ -28,7 +28,8 @@ def test_join_and_overlap_equal_duckdb(tmp_path, same_file):
     for path, keys in zip(paths, sides, strict=True):
         pq.write_table(pa.table({"k": keys}), path, row_group_size=1000)
 
-    found = compare_exactly(*(Files(path, key="k", block_size=1000) for path in paths), Runner())
+    inputs = (Files(path, key="k", block_size=1000) for path in paths)
+    found = compare_exactly(*inputs, Runner([f"--runner={engine}"]))
 
     query = (
         "SELECT count(), count(DISTINCT k) FROM read_parquet(?) a JOIN read_parquet(?) USING (k)"

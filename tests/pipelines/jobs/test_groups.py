@@ -59,12 +59,13 @@ def by_group(rows, by):
         ("avro", ["hour"], ("--passes", 1)),
     ],
 )
-def test_each_group_has_duckdbs_figures(tmp_path, monkeypatch, extension, by, flags):
+def test_each_group_has_duckdbs_figures(tmp_path, monkeypatch, extension, by, flags, engine):
     monkeypatch.setattr(groups, "SUMS_PER_SHARD", 100)
     rows, out = write(tmp_path / f"in.{extension}", visits()), tmp_path / "out"
     summary = result_of(
         *("count", tmp_path / f"in.{extension}", "--key", "user", "--output", out, *flags),
         *(*(word for name in by for word in ("--by", name)), "--block-size", 4000, *CROWDED),
+        *("--runner", engine),
     )
     wanted = expected(rows, by, "weight" if "--weight" in flags else "1")
     found = rows_of(out, "groups")

@@ -13,7 +13,7 @@ from harness import write_lines
 from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.pipelines import LocalRunner
 from freqbeam.pipelines.cli import main
-from freqbeam.pipelines.launch.local_queue import Queues, TakeTurns
+from freqbeam.pipelines.launch.local_queue import TakeTurns
 from freqbeam.pipelines.launch.on_cores.spill import SpillFiles
 from freqbeam.transforms import ExactHistogram, Files
 from freqbeam.transforms.engine.passes.splits import _Plan
@@ -21,7 +21,6 @@ from freqbeam.transforms.engine.passes.splits import _Plan
 SHUFFLES = {common_urns.primitives.FLATTEN.urn, common_urns.primitives.GROUP_BY_KEY.urn}
 
 
-@pytest.mark.usefixtures("on_beams_engine")
 @pytest.mark.parametrize(
     "command",
     ["count --sort count", "count --passes 5 --exchange broadcast", "dedup --exchange routed"],
@@ -42,7 +41,7 @@ def test_nothing_that_a_runner_stores_is_pickled(command, tmp_path, monkeypatch)
     monkeypatch.setattr(LocalRunner, "run_via_runner_api", noting_coders)
     (tmp_path / "keys.txt").write_text("a\nb\na\n")
     paths = [str(tmp_path / "keys.txt"), "--output", str(tmp_path / "out")]
-    assert main([*command.split(), *paths]) == 0
+    assert main([*command.split(), *paths, "--runner=DirectRunner", "--no-cache"]) == 0
     assert len(coders) > 10
     assert {at: name for at, name in coders.items() if "Fast" in name or "Pickle" in name} == {}
 
@@ -93,13 +92,13 @@ def test_the_largest_of_uneven_files_is_read_first(tmp_path):
     source = FileSource.open(Files(tmp_path, block_size=1000))
     planned = [out.value[1] for out in _Plan([source]).process(b"") if out.tag == "splits"]
 
-    queues = (handle := Shared()).acquire(Queues)
+    handle = Shared()
     step = TakeTurns(handle)
-    step.start_bundle()
+    step.setup()
     for split in planned:
         step.process(split)
     assert [sizes[out.value.number] for out in step.finish_bundle()] == [9000, 3000, 2000, 1000]
-    assert all(waiting.empty() for waiting in queues.values())
+    assert list(step.finish_bundle()) == []
 
 
 def test_large_elements_wait_in_the_temporary_files(tmp_path, monkeypatch):

@@ -20,13 +20,13 @@ from freqbeam.algorithms.errors import FreqbeamError, InputError, OutputError
 from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.pipelines import LocalRunner
 from freqbeam.pipelines.launch.on_cores import engine as engine_module
-from freqbeam.pipelines.launch.on_cores.engine import LocalEngine
+from freqbeam.pipelines.launch.on_cores.engine import CoresEngine
 from freqbeam.pipelines.launch.on_cores.spill import SpillFiles
 from freqbeam.transforms import ExactHistogram, Files
 
 
 def engine_of(workers, use_cache=True):
-    return LocalEngine(PipelineOptions([f"--direct_num_workers={workers}"]), use_cache=use_cache)
+    return CoresEngine(PipelineOptions([f"--direct_num_workers={workers}"]), use_cache=use_cache)
 
 
 @pytest.fixture(params=["threads", "processes"])
