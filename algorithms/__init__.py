@@ -1,4 +1,7 @@
-"""The algorithms, on NumPy and Numba alone. The names in `__all__` are the public ones."""
+"""The algorithms, as functions of arrays. They need NumPy and Numba, and know no files and no Beam.
+
+Read `exact/passes.py` first. `arrays.py` names the array types, and `__all__` the public names.
+"""
 
 from typing import TYPE_CHECKING
 

@@ -5,8 +5,11 @@ from collections.abc import Callable
 
 
 def solve(is_too_low: Callable[[float], bool], low: float, high: float, steps: int = 60) -> float:
-    """Between two positive numbers. Each step takes the square root of their ratio."""
+    """The turning point between two positive numbers. Each step halves their log ratio."""
     for _ in range(steps):
         middle = math.sqrt(low * high)
-        low, high = (middle, high) if is_too_low(middle) else (low, middle)
+        if is_too_low(middle):
+            low = middle
+        else:
+            high = middle
     return math.sqrt(low * high)

@@ -4,7 +4,8 @@ import math
 
 from freqbeam.algorithms.cost import sizing
 
-_REPLY_BITS, _REPLY_HEADER_BITS = 2, 64
+_REPLY_BITS = 2
+_REPLY_HEADER_BITS = 64
 _COUNT_AND_CODE_BITS = 6
 # With the longest cells that a repair can leave, a large count and a distant owner.
 _MOST_BYTES_PER_SHARED_CELL = 12
@@ -24,7 +25,7 @@ def choose_exchange(
         return "routed"
     entries = min(records, (keys or records) * blocks)
     # Where nothing is known, take it that one record in eight starts a key that recurs elsewhere.
-    shared = min(keys or records / 8, records / 2) * (blocks > 1)
+    shared = min(keys or records / 8, records / 2) if blocks > 1 else 0
     cell_bits = sizing.recovery_fingerprint_bits(blocks) + math.log2(max(1, blocks))
     broadcast = shared * (cell_bits + _COUNT_AND_CODE_BITS) * min(processes, blocks)
     replies = blocks * 2 ** sizing.partition_bits_for(max(1, math.ceil(entries)))

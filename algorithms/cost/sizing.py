@@ -14,8 +14,10 @@ FINDINGS_LIMIT = 64_000_000
 
 # Every block sends a partial to every partition, so both grow once there are many of them.
 # The re-read holds a block's keys, and larger blocks would take a thread past a gigabyte.
-_MANY_BLOCKS, _MOST_BLOCK_GROWTH = 4000, 2
-_MANY_PARTITIONS, _MOST_PARTITION_GROWTH = 64, 8
+_MANY_BLOCKS = 4000
+_MOST_BLOCK_GROWTH = 2
+_MANY_PARTITIONS = 64
+_MOST_PARTITION_GROWTH = 8
 _NON_ZEROS_PER_TABLE = 1000
 
 
@@ -31,7 +33,10 @@ def partition_bits_for(entries: int) -> int:
 
 
 def recovery_fingerprint_bits(blocks: int) -> float:
-    """A further bit costs a bit for each entry, and halves the table that every block sends."""
+    """The fingerprint bits at which two passes send least.
+
+    A further bit costs a bit for each entry, and halves the recovery table that every block sends.
+    """
     return math.log2(max(1, blocks)) + 7
 
 
@@ -42,12 +47,15 @@ def colliding_keys(occupied: float, cells: float) -> float:
 
 
 def recovery_table_bits(colliding: float, partition_bits: int) -> int:
-    """Tiny tables waste slots and fail often, so one spans partitions until it is worth having."""
+    """The top bits of an id that name its recovery table.
+
+    Tiny ones waste slots and fail often, so one spans partitions until it is worth having.
+    """
     return min(partition_bits, int(colliding // _NON_ZEROS_PER_TABLE).bit_length())
 
 
 def recovery_slots(colliding: float, tables: int) -> int:
-    """A size at which all the tables peel, in all but about one job in 500.
+    """A size at which all the recovery tables peel, in all but about one job in 500.
 
     Peeling five sections takes 1.43 slots an id. The margins come from a simulation.
     """
@@ -56,6 +64,6 @@ def recovery_slots(colliding: float, tables: int) -> int:
     return RECOVERY_SECTIONS * round((1.45 * most + 15) / RECOVERY_SECTIONS)
 
 
-def footprint_width(ids: int, strangers: float) -> int:
-    """Prefixes of so many ids that, with chance about 1 in 64, one of the strangers has too."""
+def prefix_width(ids: int, strangers: float) -> int:
+    """The bits to keep of some ids, so that any of the strangers matches with chance 1 in 64."""
     return min(64, ids.bit_length() + int(strangers + 1).bit_length() + 5)

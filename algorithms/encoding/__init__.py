@@ -1,1 +1,5 @@
-"""How values become bytes: the wire format, the envelope and the packed codes."""
+"""How values become bytes, to be shuffled or stored.
+
+Read `wire.py` first. `structs` and `envelope` build on its varints. `codes` and `packing` hold the
+bit-level codes for cells and counts, and `snappy` is a decoder that the Parquet reader uses.
+"""

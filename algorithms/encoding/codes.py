@@ -4,8 +4,7 @@ Each `put_` takes the position to write at and returns the next one. Each `get_`
 and the next position.
 """
 
-from typing import Any
-
+from freqbeam.algorithms.arrays import Integers, Word, Words
 from freqbeam.algorithms.kernels.bits import lowest, peek, put
 from freqbeam.algorithms.kernels.compilation import helper
 from freqbeam.algorithms.kernels.words import ONE, ZERO, i64, leading_zeros, trailing_zeros, u64
@@ -15,7 +14,7 @@ LOW_COUNT_BITS = 40
 
 
 @helper
-def put_number(words: Any, at: Any, value: Any, order: Any) -> Any:
+def put_number(words: Words, at: int, value: Word, order: int) -> int:
     """Exponential Golomb, for values below 2^63."""
     value = u64(value) + (ONE << order)
     size = 63 - leading_zeros(value)
@@ -25,21 +24,22 @@ def put_number(words: Any, at: Any, value: Any, order: Any) -> Any:
 
 
 @helper
-def get_number(words: Any, at: Any, order: Any) -> Any:
+def get_number(words: Words, at: int, order: int) -> tuple[Word, int]:
     zeros = trailing_zeros(peek(words, at))
-    at, size = at + zeros + 1, order + zeros
+    at = at + zeros + 1
+    size = order + zeros
     return lowest(peek(words, at), size) + (ONE << size) - (ONE << order), at + size
 
 
 @helper
-def put_header(words: Any, at: Any, fields: Any) -> Any:
+def put_header(words: Words, at: int, fields: tuple[int, ...]) -> int:
     for field in fields:
         at = put_number(words, at, field, 1)
     return at
 
 
 @helper
-def get_header(words: Any, at: Any, fields: Any) -> Any:
+def get_header(words: Words, at: int, fields: Integers) -> int:
     """Fills `fields`, and returns only the next position."""
     for index in range(len(fields)):
         value, at = get_number(words, at, 1)
@@ -48,7 +48,7 @@ def get_header(words: Any, at: Any, fields: Any) -> Any:
 
 
 @helper
-def put_gap(words: Any, at: Any, gap: Any, order: Any) -> Any:
+def put_gap(words: Words, at: int, gap: Word, order: int) -> int:
     """Rice, which is within 0.1 bits of the entropy for gaps between sorted uniform values."""
     at += i64(gap >> order)
     put(words, at, lowest(gap, order) << 1 | ONE)
@@ -56,7 +56,7 @@ def put_gap(words: Any, at: Any, gap: Any, order: Any) -> Any:
 
 
 @helper
-def get_gap(words: Any, at: Any, order: Any) -> Any:
+def get_gap(words: Words, at: int, order: int) -> tuple[Word, int]:
     start = at
     while peek(words, at) == ZERO:
         at += 64
@@ -65,14 +65,14 @@ def get_gap(words: Any, at: Any, order: Any) -> Any:
 
 
 @helper
-def put_count(words: Any, at: Any, value: Any, order: Any, is_wide: Any) -> Any:
+def put_count(words: Words, at: int, value: Word, order: int, is_wide: int) -> int:
     if is_wide:
         at = put_number(words, at, value >> LOW_COUNT_BITS, 0)
     return put_number(words, at, lowest(value, LOW_COUNT_BITS), order)
 
 
 @helper
-def get_count(words: Any, at: Any, order: Any, is_wide: Any) -> Any:
+def get_count(words: Words, at: int, order: int, is_wide: int) -> tuple[Word, int]:
     upper = ZERO
     if is_wide:
         upper, at = get_number(words, at, 0)
@@ -81,13 +81,13 @@ def get_count(words: Any, at: Any, order: Any, is_wide: Any) -> Any:
 
 
 @helper
-def count_length(value: Any) -> Any:
+def count_length(value: Word) -> int:
     """The bits of a count's low part. Their mean gives a good order."""
     return 64 - leading_zeros(lowest(value, LOW_COUNT_BITS))
 
 
 @helper
-def order_for(total_length: Any, counts: Any) -> Any:
+def order_for(total_length: int, counts: int) -> int:
     return max(0, (4 * total_length - 2 * counts) // max(1, 4 * counts))
 
 

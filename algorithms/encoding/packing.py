@@ -6,27 +6,19 @@ binary part lies.
 """
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Positions as Positions
+from freqbeam.algorithms.arrays import Word, Words
 from freqbeam.algorithms.encoding import wire
 from freqbeam.algorithms.errors import FormatError
 from freqbeam.algorithms.kernels import bits
 from freqbeam.algorithms.kernels.bits import after_mark, lowest, peek, put
 from freqbeam.algorithms.kernels.compilation import kernel
-from freqbeam.algorithms.kernels.words import (
-    ONE,
-    ZERO,
-    Words,
-    i64,
-    leading_zeros,
-    trailing_zeros,
-    u64,
-)
+from freqbeam.algorithms.kernels.words import ONE, ZERO, i64, leading_zeros, trailing_zeros, u64
 
-Positions = NDArray[np.int64]
 ABSENT = -1
 
 
@@ -61,11 +53,13 @@ class _SplitCode:
     @classmethod
     def read(cls, cursor: wire.Cursor) -> Self:
         """Checks all that the kernels rely on to stay inside the streams."""
-        size, base, order, zeros = (cursor.number(limit) for limit in (2**62, 2**64 - 1, 63, 2**62))
+        size = cursor.number(2**62)
+        base = cursor.number()
+        order = cursor.number(63)
+        zeros = cursor.number(2**62)
         unary_size, binary_size = cls._stream_sizes(size, order, zeros)
-        unary, binary = (
-            bits.from_bytes(cursor.take(-(-n // 8))) for n in (unary_size, binary_size)
-        )
+        unary = bits.from_bytes(cursor.take((unary_size + 7) // 8))
+        binary = bits.from_bytes(cursor.take((binary_size + 7) // 8))
         if unary_size:
             word, bit = divmod(unary_size - 1, 64)
             if np.bitwise_count(unary).sum() != size or int(unary[word]) >> bit != 1:
@@ -84,7 +78,8 @@ class PackedSorted(_SplitCode):
     def of(cls, values: Words) -> Self:
         if not len(values):
             return cls._blank(0, 0, 0, 0)
-        base, span = int(values[0]), int(values[-1]) - int(values[0])
+        base = int(values[0])
+        span = int(values[-1]) - int(values[0])
         order = max(0, (span // len(values)).bit_length() - 1)
         packed = cls._blank(len(values), base, order, span >> order)
         _pack_sorted(values, u64(base), order, packed.unary, packed.binary)
@@ -99,7 +94,8 @@ class PackedSorted(_SplitCode):
         """Where each of the sorted queries first occurs, or ABSENT."""
         found = np.full(len(queries), ABSENT, np.int64)
         if self.size:
-            base, zeros = u64(self.base), u64(self.zeros)
+            base = u64(self.base)
+            zeros = u64(self.zeros)
             _locate(self.unary, self.binary, base, self.order, zeros, queries, found)
         return found
 
@@ -109,7 +105,9 @@ class PackedSmall(_SplitCode):
 
     @staticmethod
     def _stream_sizes(size: int, order: int, zeros: int) -> tuple[int, int]:
-        return (size + zeros, size * order + zeros) if order or zeros else (0, 0)
+        if not order and not zeros:
+            return 0, 0
+        return size + zeros, size * order + zeros
 
     @classmethod
     def constant(cls, size: int, value: int) -> Self:
@@ -117,7 +115,10 @@ class PackedSmall(_SplitCode):
 
     @classmethod
     def of(cls, values: Words) -> Self:
-        base, top = (int(values.min()), int(values.max())) if len(values) else (0, 0)
+        if not len(values):
+            return cls.constant(0, 0)
+        base = int(values.min())
+        top = int(values.max())
         if base == top:
             return cls.constant(len(values), base)
         order, zeros = _best_order(values, u64(base), (top - base).bit_length())
@@ -140,7 +141,7 @@ class PackedSmall(_SplitCode):
 
 
 @kernel
-def _pack_sorted(values: Any, base: Any, order: Any, unary: Any, binary: Any) -> None:
+def _pack_sorted(values: Words, base: Word, order: int, unary: Words, binary: Words) -> None:
     for index in range(len(values)):
         value = values[index] - base
         at = i64(value >> order) + index
@@ -149,8 +150,9 @@ def _pack_sorted(values: Any, base: Any, order: Any, unary: Any, binary: Any) ->
 
 
 @kernel
-def _unpack_sorted(unary: Any, binary: Any, base: Any, order: Any, values: Any) -> None:
-    word, marks = 0, unary[0]
+def _unpack_sorted(unary: Words, binary: Words, base: Word, order: int, values: Words) -> None:
+    word = 0
+    marks = unary[0]
     for index in range(len(values)):
         while marks == ZERO:
             word += 1
@@ -162,7 +164,13 @@ def _unpack_sorted(unary: Any, binary: Any, base: Any, order: Any, values: Any) 
 
 @kernel
 def _locate(
-    unary: Any, binary: Any, base: Any, order: Any, zeros: Any, queries: Any, found: Any
+    unary: Words,
+    binary: Words,
+    base: Word,
+    order: int,
+    zeros: Word,
+    queries: Words,
+    found: Positions,
 ) -> None:
     word = passed = 0
     for query in range(len(queries)):
@@ -171,7 +179,9 @@ def _locate(
             found[query], word, passed = after_mark(unary, ~ZERO, i64(upper), word, passed)
     # A loop of its own, so that its unpredictable branches do not wait for the search above.
     for query in range(len(queries)):
-        at, found[query], value = found[query], ABSENT, queries[query] - base
+        at = found[query]
+        found[query] = ABSENT
+        value = queries[query] - base
         upper = i64(value >> order)
         while at != ABSENT and peek(unary, at) & ONE:
             if lowest(peek(binary, (at - upper) * order) ^ value, order) == ZERO:
@@ -181,15 +191,17 @@ def _locate(
 
 
 @kernel
-def _best_order(values: Any, base: Any, highest: Any) -> Any:
+def _best_order(values: Words, base: Word, highest: int) -> tuple[int, int]:
     """The order that is shortest on a sample, and the zeros it gives on all the values."""
-    best, least = 0, 1 << 62
+    best = 0
+    least = 1 << 62
     for order in range(highest + 1):
         cost = 0
         for index in range(0, len(values), 1 + len(values) // 256):
             cost += order + 2 * (63 - leading_zeros(((values[index] - base) >> order) + ONE))
         if cost < least:
-            best, least = order, cost
+            best = order
+            least = cost
     zeros = 0
     for index in range(len(values)):
         zeros += 63 - leading_zeros(((values[index] - base) >> best) + ONE)
@@ -197,7 +209,7 @@ def _best_order(values: Any, base: Any, highest: Any) -> Any:
 
 
 @kernel
-def _pack_small(values: Any, base: Any, order: Any, unary: Any, binary: Any) -> None:
+def _pack_small(values: Words, base: Word, order: int, unary: Words, binary: Words) -> None:
     zeros = 0
     for index in range(len(values)):
         value = values[index] - base + (ONE << order)
@@ -208,8 +220,10 @@ def _pack_small(values: Any, base: Any, order: Any, unary: Any, binary: Any) -> 
 
 
 @kernel
-def _unpack_small(unary: Any, binary: Any, order: Any, values: Any) -> None:
-    word, marks, zeros = 0, unary[0], 0
+def _unpack_small(unary: Words, binary: Words, order: int, values: Words) -> None:
+    word = 0
+    marks = unary[0]
+    zeros = 0
     for index in range(len(values)):
         while marks == ZERO:
             word += 1
@@ -223,7 +237,9 @@ def _unpack_small(unary: Any, binary: Any, order: Any, values: Any) -> None:
 
 
 @kernel
-def _take_small(unary: Any, binary: Any, order: Any, positions: Any, values: Any) -> None:
+def _take_small(
+    unary: Words, binary: Words, order: int, positions: Positions, values: Words
+) -> None:
     word = passed = 0
     for query in range(len(positions)):
         index = positions[query]

@@ -5,10 +5,9 @@ keys they are short and their kinds alternate at random, so the usual ones share
 branch to mispredict.
 """
 
-from typing import Any
-
 import numpy as np
 
+from freqbeam.algorithms.arrays import Bytes
 from freqbeam.algorithms.kernels.bits import lowest
 from freqbeam.algorithms.kernels.compilation import helper
 from freqbeam.algorithms.kernels.memory import (
@@ -28,21 +27,25 @@ _UNUSUAL = 1 << 20
 
 def _meaning(tag: int) -> tuple[int, int, int]:
     """An element's length, the mask of its distance in the next bytes, and the rest of that."""
-    kind, length = tag & 3, (tag >> 2) + 1
+    kind = tag & 3
+    length = (tag >> 2) + 1
     if kind == _NEAR_COPY:
-        return (tag >> 2 & 7) + 4, 0xFF, tag >> 5 << 8
+        return ((tag >> 2) & 7) + 4, 0xFF, (tag >> 5) << 8
     if kind == _COPY:
         return length, 0xFFFF, 0
-    return length if kind == _LITERAL and length <= _LONGEST_SHORT_LITERAL else _UNUSUAL, 0, 0
+    if kind == _LITERAL and length <= _LONGEST_SHORT_LITERAL:
+        return length, 0, 0
+    return _UNUSUAL, 0, 0
 
 
 _LENGTH, _MASK, _DISTANCE = np.array([*map(_meaning, range(256))], np.int32).T.copy()
 
 
 @helper
-def decompress(stored: Any, decoded: Any) -> Any:
+def decompress(stored: Bytes, decoded: Bytes) -> bool:
     """Returns whether the stream is sound and fills `decoded`. Both end with SLACK more bytes."""
-    end, size = len(stored) - SLACK, len(decoded) - SLACK
+    end = len(stored) - SLACK
+    size = len(decoded) - SLACK
     stated, at = load_varint(stored, 0)
     if stated != size:
         return False
@@ -50,8 +53,9 @@ def decompress(stored: Any, decoded: Any) -> Any:
     while at < end and done < size:
         word = i64(load_word(stored, at))
         tag = u64(word & 0xFF)
-        is_literal, length = word & 3 == _LITERAL, i64(_LENGTH[tag])
-        distance = word >> 8 & _MASK[tag] | _DISTANCE[tag]
+        is_literal = word & 3 == _LITERAL
+        length = i64(_LENGTH[tag])
+        distance = ((word >> 8) & _MASK[tag]) | _DISTANCE[tag]
         if choose(is_literal, CHUNK, distance) < length or distance > done:
             at, done = _decode_unusual(stored, at, end, decoded, done)
             if at < 0:
@@ -59,18 +63,23 @@ def decompress(stored: Any, decoded: Any) -> Any:
         else:
             target = address(decoded, done)
             copy_chunk(target, choose(is_literal, address(stored, at + 1), target - distance))
-            at, done = at + 1 + choose(is_literal, i64(tag >> u64(2)) + 1, word & 3), done + length
+            at += 1 + choose(is_literal, i64(tag >> u64(2)) + 1, word & 3)
+            done += length
     return at == end and done == size
 
 
 @helper
-def _decode_unusual(stored: Any, at: Any, end: Any, decoded: Any, done: Any) -> Any:
+def _decode_unusual(stored: Bytes, at: int, end: int, decoded: Bytes, done: int) -> tuple[int, int]:
     """A long literal, or a copy that is far or overlaps itself. Returns -1 for a damaged one."""
-    tag, following = i64(stored[u64(at)]), load_word(stored, at + 1)
-    kind, length, target = tag & 3, (tag >> 2) + 1, address(decoded, done)
+    tag = i64(stored[u64(at)])
+    following = load_word(stored, at + 1)
+    kind = tag & 3
+    length = (tag >> 2) + 1
+    target = address(decoded, done)
     if kind == _LITERAL:
         extra = length - _LONGEST_SHORT_LITERAL
-        at, length = at + 1 + extra, i64(lowest(following, 8 * extra)) + 1
+        at = at + 1 + extra
+        length = i64(lowest(following, 8 * extra)) + 1
         if at + length > end or done + length > len(decoded) - SLACK:
             return -1, done
         copy_bytes(target, address(stored, at), length)

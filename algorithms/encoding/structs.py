@@ -16,6 +16,8 @@ from typing import Any, NamedTuple
 from freqbeam.algorithms.encoding import wire
 
 _LARGEST = 2**256
+# What a field is annotated with: a class, or a form such as `list[int]` or `int | None`.
+Annotation = Any
 
 
 class _Code(NamedTuple):
@@ -23,15 +25,18 @@ class _Code(NamedTuple):
     read: Callable[[wire.Cursor], Any]
 
 
-def pack(value: Any, kind: Any = None) -> bytes:
-    """Fields may be int, bool, float, str, bytes, enums of text, structs, classes with their own
-    `to_bytes` and `read`, and optionals, sequences and mappings of those."""
+def pack(value: object, kind: Annotation = None) -> bytes:
+    """A value as bytes, by `kind` or else by its own class.
+
+    Fields may be int, bool, float, str, bytes, enums of text, structs, classes with their own
+    `to_bytes` and `read`, and optionals, sequences and mappings of those.
+    """
     kind = kind or type(value)
     return _code(kind).write(value)
 
 
-def unpack(kind: Any, data: bytes) -> Any:
-    """Sequences come back as tuples."""
+def unpack(kind: Annotation, data: bytes) -> Any:
+    """The value that `pack` wrote. Sequences come back as tuples."""
     return _code(kind).read(wire.Cursor(data))
 
 
@@ -42,7 +47,7 @@ def _write_integer(value: int) -> bytes:
 
 def _read_integer(cursor: wire.Cursor) -> int:
     zigzag = cursor.number(_LARGEST)
-    return zigzag >> 1 ^ -(zigzag & 1)
+    return (zigzag >> 1) ^ -(zigzag & 1)
 
 
 _TEXT = _Code(
@@ -59,8 +64,9 @@ _SCALARS = {
 
 
 @functools.cache
-def _code(kind: Any) -> _Code:
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+def _code(kind: Annotation) -> _Code:
+    origin: Annotation = typing.get_origin(kind)
+    arguments = typing.get_args(kind)
     if kind in _SCALARS:
         return _SCALARS[kind]
     if origin in (types.UnionType, typing.Union):
@@ -99,7 +105,8 @@ def _sequence(code: _Code) -> _Code:
 
 
 def _fields(codes: list[_Code], values_of: Callable[[Any], Any], make: Callable[..., Any]) -> _Code:
-    def write(value: Any) -> bytes:
-        return b"".join([c.write(v) for c, v in zip(codes, values_of(value), strict=True)])
+    def write(value: object) -> bytes:
+        fields = zip(codes, values_of(value), strict=True)
+        return b"".join([code.write(field) for code, field in fields])
 
     return _Code(write, lambda cursor: make(*[code.read(cursor) for code in codes]))

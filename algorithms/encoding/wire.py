@@ -46,10 +46,12 @@ class Cursor:
         return self._data[self._at - size : self._at]
 
     def number(self, limit: int = 2**64 - 1) -> int:
-        data, at = self._data, self._at
-        if at < len(data) and (value := data[at]) < 0x80 and value <= limit:
-            self._at = at + 1
-            return value
+        at = self._at
+        if at < len(self._data):
+            value = self._data[at]
+            if value < 0x80 and value <= limit:  # most numbers take one byte
+                self._at = at + 1
+                return value
         value = shift = 0
         while True:
             if self._at == len(self._data):

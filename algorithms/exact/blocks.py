@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from freqbeam.algorithms.arrays import Words
 from freqbeam.algorithms.kernels.sorting import Columns, sort_and_add
-from freqbeam.algorithms.kernels.words import Words
 from freqbeam.algorithms.table.sorted_counts import NO_IDS, SortedCounts
 
 POSITION_BITS = 24
@@ -22,7 +22,7 @@ def split_of(block: int) -> int:
 
 
 def position_of(block: int) -> int:
-    return block & (1 << POSITION_BITS) - 1
+    return block & ((1 << POSITION_BITS) - 1)
 
 
 class Ids(NamedTuple):
@@ -45,8 +45,9 @@ class Ids(NamedTuple):
 def count_ids(batches: Sequence[Ids]) -> SortedCounts:
     """A block's distinct ids, each with its count there."""
     is_weighted = any(batch.weights is not None for batch in batches)
-    parts: list[Columns] = [
-        (high, low, np.ones_like(high) if is_weighted and weights is None else weights, None)
-        for high, low, weights in batches
-    ]
+    parts: list[Columns] = []
+    for high, low, weights in batches:
+        if is_weighted and weights is None:
+            weights = np.ones_like(high)
+        parts.append((high, low, weights, None))
     return SortedCounts(*sort_and_add(parts)) if parts else NO_IDS

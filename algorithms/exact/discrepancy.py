@@ -9,15 +9,15 @@ minus their sum.
 
 import dataclasses
 from collections.abc import Iterable, Iterator
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Integers, Mask, Rows, Words
 from freqbeam.algorithms.encoding import wire
-from freqbeam.algorithms.exact.replies import Standing
+from freqbeam.algorithms.exact.replies import Answers
 from freqbeam.algorithms.kernels.compilation import kernel
-from freqbeam.algorithms.kernels.words import ZERO, Words, i64, u64
+from freqbeam.algorithms.kernels.words import ZERO, i64, u64
 from freqbeam.algorithms.table.sorted_counts import SortedCounts, partition_edges, slices
 
 
@@ -27,14 +27,16 @@ class Discrepancy:
 
     high: Words
     low: Words
-    weight: NDArray[np.int64]
+    weight: Integers
 
     @classmethod
-    def of(cls, ids: SortedCounts, standing: Standing) -> Self:
+    def of(cls, ids: SortedCounts, answers: Answers) -> Self:
         """The coefficients that one block adds."""
         assert ids.low is not None
-        high, low, weight = (np.empty(len(ids), type_) for type_ in (u64, u64, i64))
-        size = _weigh(ids.high, ids.low, ids.count, *standing, high, low, weight)
+        high = np.empty(len(ids), np.uint64)
+        low = np.empty(len(ids), np.uint64)
+        weight = np.empty(len(ids), np.int64)
+        size = _weigh(ids.high, ids.low, ids.count, *answers, high, low, weight)
         return cls(high, low, weight)[:size]
 
     @classmethod
@@ -45,13 +47,13 @@ class Discrepancy:
         return cls(high, low, weight)[np.lexsort((low, high))]
 
     @property
-    def columns(self) -> tuple[Words, Words, NDArray[np.int64]]:
+    def columns(self) -> tuple[Words, Words, Integers]:
         return self.high, self.low, self.weight
 
     def __len__(self) -> int:
         return len(self.weight)
 
-    def __getitem__(self, rows: slice | NDArray[Any]) -> Self:
+    def __getitem__(self, rows: Rows) -> Self:
         return type(self)(self.high[rows], self.low[rows], self.weight[rows])
 
     def partitions(self, bits: int) -> Iterator[tuple[int, Self]]:
@@ -74,29 +76,32 @@ NO_DISCREPANCY = Discrepancy(np.empty(0, np.uint64), np.empty(0, np.uint64), np.
 
 @kernel
 def _weigh(
-    high: Any,
-    low: Any,
-    count: Any,
-    represents: Any,
-    total: Any,
-    to_high: Any,
-    to_low: Any,
-    weight: Any,
-) -> Any:
+    high: Words,
+    low: Words,
+    count: Words,
+    represents: Mask,
+    total: Words,
+    to_high: Words,
+    to_low: Words,
+    weight: Integers,
+) -> int:
+    """Lists the ids whose coefficient is not zero, and returns their number."""
     size = ZERO
     for index in range(len(high)):
         own = i64(count[index] - total[index] * u64(represents[index]))
-        to_high[size], to_low[size], weight[size] = high[index], low[index], own
+        to_high[size] = high[index]
+        to_low[size] = low[index]
+        weight[size] = own
         size += u64(own != 0)
     return size
 
 
-def signed_bytes(values: NDArray[np.int64]) -> bytes:
-    """In the narrowest type that holds them all."""
+def signed_bytes(values: Integers) -> bytes:
+    """The values in the narrowest integer type that holds them all, after its size."""
     narrow = np.min_scalar_type(min(values.min(initial=0), -1 - values.max(initial=0)))
     return wire.numbers(narrow.itemsize) + values.astype(narrow).tobytes()
 
 
-def read_signed(cursor: wire.Cursor, size: int) -> NDArray[np.int64]:
+def read_signed(cursor: wire.Cursor, size: int) -> Integers:
     width = cursor.number()
     return np.frombuffer(cursor.take(width * size), f"<i{width}").astype(np.int64)

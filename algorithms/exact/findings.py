@@ -5,13 +5,12 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from freqbeam.algorithms.cost.sizing import colliding_keys, footprint_width
+from freqbeam.algorithms.arrays import Mask, Words
+from freqbeam.algorithms.cost.sizing import colliding_keys, prefix_width
 from freqbeam.algorithms.encoding.packing import ABSENT, PackedSorted
 from freqbeam.algorithms.exact.discrepancy import NO_DISCREPANCY, Discrepancy
 from freqbeam.algorithms.exact.layout import Layout
-from freqbeam.algorithms.kernels.words import Words
 from freqbeam.algorithms.table.sorted_counts import SortedCounts, prefix
 
 
@@ -68,11 +67,11 @@ class Nodes(NamedTuple):
 
     @classmethod
     def around(cls, ids: SortedCounts, strangers: float) -> Self:
-        """Nodes of a few bits for each id, which seldom hold one of so many other ids too."""
-        width = footprint_width(len(ids), strangers)
+        """Nodes that hold these ids, at a few bits each, and seldom one of `strangers` others."""
+        width = prefix_width(len(ids), strangers)
         return cls(width, PackedSorted.of(prefix(ids.high, width)))
 
-    def contains(self, high: Words) -> NDArray[np.bool_]:
+    def contains(self, high: Words) -> Mask:
         return self.prefixes.locate(prefix(high, self.width)) != ABSENT
 
 
@@ -102,7 +101,7 @@ class Region:
     def __bool__(self) -> bool:
         return bool(self._parts)
 
-    def contains(self, high: Words) -> NDArray[np.bool_]:
+    def contains(self, high: Words) -> Mask:
         inside = np.zeros(len(high), np.bool_)
         for part in self._parts:
             inside |= part.contains(high)

@@ -6,13 +6,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from freqbeam.algorithms.encoding.packing import Positions
+from freqbeam.algorithms.arrays import Positions, Words
 from freqbeam.algorithms.errors import AccountingError
 from freqbeam.algorithms.exact.layout import Layout
 from freqbeam.algorithms.exact.passes import Findings
 from freqbeam.algorithms.exact.ranking import NO_CEILING
 from freqbeam.algorithms.exact.reference import own_counts
-from freqbeam.algorithms.kernels.words import Words, u64
+from freqbeam.algorithms.kernels.words import u64
 from freqbeam.algorithms.table.count_table import TableShard
 from freqbeam.algorithms.table.shard import Cells, Shard
 from freqbeam.algorithms.table.sorted_counts import NO_IDS, PackedCounts, SortedCounts
@@ -39,13 +39,17 @@ class Top(NamedTuple):
     has_reference: bool = False
 
     def find(self, totals: Words, owners: Words, spare: int = 0) -> tuple[Positions, Words]:
-        """Where they are, and what they are. Ties go to low blocks."""
-        counts, size = own_counts(totals, self.has_reference), self.size + spare
+        """The positions of the largest counts, and those counts. Ties go to low blocks."""
+        counts = own_counts(totals, self.has_reference)
+        size = self.size + spare
         if self.ceiling < NO_CEILING:
             counts = counts * (counts <= self.ceiling)
         positions = largest(counts, size)
-        counts, owners = counts[positions], owners[positions]
-        near = largest(~(owners * (counts == counts.min())), size)
+        counts = counts[positions]
+        owners = owners[positions]
+        # Very many may tie for the last place. Only those of the lowest blocks are worth sorting.
+        tied_owners = owners * (counts == counts.min())
+        near = largest(~tied_owners, size)
         best = near[np.lexsort((owners[near], ~counts[near]))[:size]]
         best = best[counts[best] > 0]
         return positions[best], counts[best]
@@ -59,7 +63,7 @@ NO_TOP = Top()
 
 
 def best_candidates(candidates: Sequence[TopCandidate], top: int) -> list[TopCandidate]:
-    """Ties go to low blocks, so that few blocks need a read."""
+    """The `top` largest. Ties go to low blocks, so that few blocks need a read."""
     return sorted(candidates, key=lambda one: (-one.records, one.owner))[:top]
 
 
@@ -79,7 +83,8 @@ class Layer:
 
     @classmethod
     def of(cls, round: int, cells: Cells, top: Top = NO_TOP) -> Self:
-        merged, owners = cells.counts, {}
+        merged = cells.counts
+        owners = {}
         if top.size:
             owner = merged.owner
             best, _ = top.find(merged.count, owner, _SPARE_CANDIDATES)
@@ -101,9 +106,11 @@ class FinishedPartition:
     """
 
     def __init__(self, partition: int, layers: Sequence[Layer], findings: Findings) -> None:
-        self._partition, self._layout = partition, findings.layout
+        self._partition = partition
+        self._layout = findings.layout
         self._parts: list[Cells] = []
-        self._hidden, self.largest_collision = NO_IDS, 0
+        self._hidden = NO_IDS
+        self.largest_collision = 0
         self._known_owners: list[tuple[Words, Words]] = []
         for layer in sorted(layers, key=lambda layer: layer.round):
             packed = PackedCounts.from_bytes(layer.packed)
@@ -122,26 +129,33 @@ class FinishedPartition:
         self.keys = len(self.totals) - len(self._hidden)
 
     def shard(self) -> TableShard:
-        layout, parts = self._layout, [part for part in self._parts if len(part.counts)]
+        layout = self._layout
+        parts = [part for part in self._parts if len(part.counts)]
         width = min(layout.stored_width(self.keys), *(part.width for part in parts))
         shard = Shard.of(parts, self._hidden, width)
         return TableShard(layout.seed, layout.partition_bits, self._partition, shard)
 
     def candidates(self, top: Top) -> list[TopCandidate]:
-        owners, start = np.full(len(self.totals), ANY_BLOCK, np.uint64), 0
-        for (_, cells), (high, known) in zip(self._parts, self._known_owners, strict=True):
+        owners = np.full(len(self.totals), ANY_BLOCK, np.uint64)
+        start = 0
+        for (_, cells), (high, their_owners) in zip(self._parts, self._known_owners, strict=True):
             if len(cells):
                 at = np.minimum(np.searchsorted(cells.high, high), len(cells) - 1)
                 is_there = cells.high[at] == high
-                owners[start + at[is_there]] = known[is_there]
+                owners[start + at[is_there]] = their_owners[is_there]
             start += len(cells)
         return top.candidates(self.totals, owners)
 
     def _take_out_hidden(self, cells: SortedCounts, width: int, findings: Findings) -> SortedCounts:
-        """The exceptions are the *positive* coefficients of Δ. The paper makes the new entry from
-        the negative one, which is wrong once three keys share a cell."""
-        delta, shift = findings.delta, 64 - self._layout.partition_bits
-        first, last = u64(self._partition << shift), u64((self._partition + 1 << shift) - 1)
+        """Takes the keys that recovery found out of their cells' counts, and returns them.
+
+        They are the *positive* coefficients of Δ. The paper makes the new entry from the negative
+        one, which is wrong once three keys share a cell.
+        """
+        delta = findings.delta
+        shift = 64 - self._layout.partition_bits
+        first = u64(self._partition << shift)
+        last = u64(((self._partition + 1) << shift) - 1)
         terms = delta[delta.high.searchsorted(first) : delta.high.searchsorted(last, "right")]
         terms = terms[terms.weight > 0]
         hidden = SortedCounts(terms.high, terms.low, terms.weight.view(np.uint64))

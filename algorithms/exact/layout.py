@@ -17,6 +17,11 @@ _PASSES = Values(
 )
 
 
+# The usual absent-key error is 2^-bits. More passes exist to send shorter fingerprints.
+_USUAL_ERROR_BITS = {1: 10, 2: 10, 3: 10, 5: 7, 7: 5}
+_LEAST_ERROR_BITS = 4
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Method:
     """How to count exactly. Every method gives the same counts.
@@ -92,20 +97,23 @@ class Layout:
           sensitive: the number of histograms in which a collision costs another read to each block
             that holds one of its keys. Their cells are long enough for few blocks to hold one.
         """
-        records, blocks = max(1, min(records, MAX_KEYS)), max(1, blocks)
+        records = max(1, min(records, MAX_KEYS))
+        blocks = max(1, blocks)
         keys = math.ceil(method.expected_keys or records)
         partition_bits = partition_bits_for(max(keys, min(records, keys * blocks)))
         forced = method.fingerprint_bits and int(method.fingerprint_bits)
-        usual = {1: 10, 2: 10, 3: 10, 5: 7, 7: 5}.get(method.passes, 4)
+        usual = _USUAL_ERROR_BITS.get(method.passes, _LEAST_ERROR_BITS)
         absent_error = method.absent_error or 2.0 ** -(forced or usual)
 
         mean = keys / 2**partition_bits
         bits = -math.log2(absent_error)
-        width = partition_bits + math.ceil(math.log2(mean + 6 * math.sqrt(mean) + 8) + bits)
+        fullest = mean + 6 * math.sqrt(mean) + 8  # the keys of one partition
+        width = partition_bits + math.ceil(math.log2(fullest) + bits)
         if method.passes == 2 and not forced:
-            shared = min(keys, records / 2)  # only keys that repeat make blocks send whole tables
+            shared = min(keys, records / 2)  # only keys that repeat fill a block's recovery table
             wanted = recovery_fingerprint_bits(blocks)
-            width, bits = max(width, round(math.log2(shared) + wanted)), max(bits, wanted + 2)
+            width = max(width, round(math.log2(shared) + wanted))
+            bits = max(bits, wanted + 2)
             if sensitive:
                 # A block with e of the k keys meets a collision with chance e k / 2^width. The
                 # estimates of both err high, so a partition leaves a wider margin once it knows k.

@@ -13,7 +13,7 @@ from freqbeam.algorithms.exact.layers import FinishedPartition, Layer, first_cel
 from freqbeam.algorithms.exact.layout import Layout, Method
 from freqbeam.algorithms.exact.partials import unpack_partials
 from freqbeam.algorithms.exact.passes import Findings, checks_of
-from freqbeam.algorithms.exact.replies import Address, RoutedReplies, Standing, route_replies
+from freqbeam.algorithms.exact.replies import Address, Answers, RoutedReplies, route_replies
 from freqbeam.algorithms.keys.canonical import key_buffer
 from freqbeam.algorithms.keys.foreign import is_array_of_keys, key_batches
 from freqbeam.algorithms.keys.hashing import hash_keys
@@ -83,7 +83,7 @@ class LocalCount:
         self._count(0)
         for round, check in enumerate(checks_of(layout), start=1):
             shares = _grouped(
-                self.findings.shares(ids, self.standing(ids, split))
+                self.findings.shares(ids, self.answers(ids, split))
                 for split, ids in enumerate(blocks)
             )
             occupancy = self.findings.occupancy
@@ -93,8 +93,8 @@ class LocalCount:
             if self.findings.region(round):
                 self._count(round)
 
-    def standing(self, ids: SortedCounts, split: int) -> Standing:
-        return self.findings.standing(ids, block_number(split, 0), self.replies[split])
+    def answers(self, ids: SortedCounts, split: int) -> Answers:
+        return self.findings.answers(ids, block_number(split, 0), self.replies[split])
 
     def table(self) -> CountTable:
         return CountTable(
@@ -108,7 +108,8 @@ class LocalCount:
             self.findings.partials(ids, block_number(split, 0), round)
             for split, ids in enumerate(self._blocks)
         )
-        occupancies, replies = [self.findings.occupancy], []
+        occupancies = [self.findings.occupancy]
+        replies = []
         while partials:
             partition, sent = partials.popitem()
             entries = unpack_partials(sent, layout.partition_bits)
@@ -155,9 +156,9 @@ class _Blocks:
         for position, batches in enumerate(self._hashed_blocks()):
             seen.append(sum(batch.checksum() for batch in batches) % 2**64)
             if self.checksums is not None and seen[-1:] != self.checksums[position : position + 1]:
-                break
+                break  # this block has changed, or is one too many
             yield count_ids(batches)
-        if self.checksums not in (None, seen):
+        if self.checksums is not None and self.checksums != seen:
             raise InputChangedError("the source gave other keys when it was read again")
         self.checksums = seen
 
@@ -169,13 +170,15 @@ class _Blocks:
             rows += len(keys)
             if rows >= self.size:
                 yield batches
-                batches, rows = [], 0
+                batches = []
+                rows = 0
         if rows:
             yield batches
 
     def _batches(self) -> Iterator[Any]:
         items = self.source() if callable(self.source) else self.source
-        items = [items] if is_array_of_keys(items) else items
+        if is_array_of_keys(items):
+            items = [items]
         for are_arrays, run in itertools.groupby(items, is_array_of_keys):
             if are_arrays:
                 for array in run:

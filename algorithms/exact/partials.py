@@ -11,10 +11,11 @@ one unpacks all those of a partition. Each is a bit stream:
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from freqbeam.algorithms.arrays import Integers, Offsets, Positions, Word, Words
 from freqbeam.algorithms.encoding import structs
 from freqbeam.algorithms.encoding.codes import (
     LOW_COUNT_BITS,
@@ -30,12 +31,12 @@ from freqbeam.algorithms.encoding.codes import (
     put_header,
     put_number,
 )
-from freqbeam.algorithms.encoding.packing import PackedSmall, Positions
+from freqbeam.algorithms.encoding.packing import PackedSmall
 from freqbeam.algorithms.exact.blocks import POSITION_BITS, position_of, split_of
 from freqbeam.algorithms.kernels import bits
-from freqbeam.algorithms.kernels.bits import peek, put
+from freqbeam.algorithms.kernels.bits import next_byte, peek, put
 from freqbeam.algorithms.kernels.compilation import helper, kernel
-from freqbeam.algorithms.kernels.words import ONE, ZERO, Words, i64, leading_zeros, u64
+from freqbeam.algorithms.kernels.words import ONE, ZERO, i64, leading_zeros, u64
 from freqbeam.algorithms.table.shard import Cells
 from freqbeam.algorithms.table.sorted_counts import (
     FULL_WIDTH,
@@ -45,7 +46,8 @@ from freqbeam.algorithms.table.sorted_counts import (
     slices,
 )
 
-_FIELDS = _KIND, _SPLIT, _POSITION, _PARTITION, _WIDTH, _SIZE, _LEAST, _ORDER, _IS_WIDE = range(9)
+_FIELDS = range(9)
+_KIND, _SPLIT, _POSITION, _PARTITION, _WIDTH, _SIZE, _LEAST, _ORDER, _IS_WIDE = _FIELDS
 _HEADER_BOUND = 512
 _MERGED = b"\0"  # a block's own partial begins with a one bit, the code of its _KIND of 0
 _SPLIT_SHIFT = u64(POSITION_BITS + 1)
@@ -64,8 +66,9 @@ def pack_partials(
     words = bits.blank(len(cells) * entry_bound + _HEADER_BOUND * min(len(cells), len(edges)))
     ends = np.zeros(len(edges), np.int64)
     columns = cells.high, low, cells.count
-    others, place = np.empty(np.diff(edges).max(), np.int64), (split_of(block), position_of(block))
-    _pack(*columns, edges, *place, width, partition_bits, others, words, ends)
+    others = np.empty(np.diff(edges).max(), np.int64)
+    split = split_of(block)
+    _pack(*columns, edges, split, position_of(block), width, partition_bits, others, words, ends)
     data = bits.to_bytes(words, 8 * int(ends[-1]))
     return ((partition, data[stretch]) for partition, stretch in slices(ends))
 
@@ -75,7 +78,7 @@ class Entries(NamedTuple):
 
     Attributes:
       width: of the cells.
-      columns: the entries, sorted within each block, and claimed for it.
+      columns: the entries, sorted within each block, and owned by it.
       blocks: the number of each block.
       edges: where each block's entries begin, and where the last ones end.
     """
@@ -91,20 +94,22 @@ def unpack_partials(partials: Sequence[bytes], partition_bits: int) -> Entries:
     words, starts = bit_streams(b"".join(partials), [*map(len, partials)])
     headers = np.empty((len(partials), len(_FIELDS)), np.int64)
     read_headers(words, starts, headers)
-    width, edges = int(headers[0, _WIDTH]), np.append(0, np.cumsum(headers[:, _SIZE]))
-    high, count = np.empty(edges[-1], np.uint64), np.empty(edges[-1], np.uint64)
+    width = int(headers[0, _WIDTH])
+    edges = np.append(0, np.cumsum(headers[:, _SIZE]))
+    high = np.empty(edges[-1], np.uint64)
+    count = np.empty(edges[-1], np.uint64)
     low = np.empty(edges[-1] if width == FULL_WIDTH else 0, np.uint64)
-    origin = u64(int(headers[0, _PARTITION]) << 64 - partition_bits)
+    origin = u64(int(headers[0, _PARTITION]) << (64 - partition_bits))
     _unpack(words, starts, headers, edges, origin, partition_bits, high, low, count)
     blocks = headers[:, _SPLIT] << POSITION_BITS | headers[:, _POSITION]
-    claim = np.repeat(2 * blocks, headers[:, _SIZE]).view(np.uint64)
-    columns = SortedCounts(high, low if width == FULL_WIDTH else None, count, claim)
+    ownership = np.repeat(2 * blocks, headers[:, _SIZE]).view(np.uint64)
+    columns = SortedCounts(high, low if width == FULL_WIDTH else None, count, ownership)
     return Entries(width, columns, blocks, edges)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class OwnedCells:
-    """Packed counts with their claims. Block numbers are sparse, so a claim is packed in halves."""
+    """Packed counts with their ownership. Block numbers are sparse, so that takes two parts."""
 
     counts: PackedCounts
     splits: PackedSmall
@@ -112,27 +117,35 @@ class OwnedCells:
 
     @classmethod
     def of(cls, cells: SortedCounts, width: int) -> Self:
-        assert cells.claim is not None
-        splits = cells.claim >> _SPLIT_SHIFT
-        rest = cells.claim - (splits << _SPLIT_SHIFT)
+        assert cells.ownership is not None
+        splits = cells.ownership >> _SPLIT_SHIFT
+        rest = cells.ownership - (splits << _SPLIT_SHIFT)
         return cls(cells.pack(width), PackedSmall.of(splits), PackedSmall.of(rest))
 
     def owners(self, entries: Positions) -> Words:
         return (self.splits.take(entries) << _SPLIT_SHIFT | self.rest.take(entries)) >> ONE
 
     def unpack(self) -> SortedCounts:
-        claim = self.splits.unpack() << _SPLIT_SHIFT | self.rest.unpack()
-        return dataclasses.replace(self.counts.unpack(), claim=claim)
+        ownership = self.splits.unpack() << _SPLIT_SHIFT | self.rest.unpack()
+        return dataclasses.replace(self.counts.unpack(), ownership=ownership)
 
 
 def sum_partials(partials: Sequence[bytes], partition_bits: int) -> Cells:
     """The cells of one or more partials, merged or not, with their owners."""
-    merged = [structs.unpack(OwnedCells, p[1:]) for p in partials if p.startswith(_MERGED)]
-    parts, widths = [one.unpack() for one in merged], [one.counts.width for one in merged]
-    if own := [partial for partial in partials if not partial.startswith(_MERGED)]:
-        entries = unpack_partials(own, partition_bits)
-        parts, widths = [*parts, entries.columns], [entries.width]
-    return Cells(widths[0], SortedCounts.sum(parts))
+    parts = []
+    from_blocks = []
+    for partial in partials:
+        if partial.startswith(_MERGED):
+            merged = structs.unpack(OwnedCells, partial[1:])
+            parts.append(merged.unpack())
+            width = merged.counts.width
+        else:
+            from_blocks.append(partial)
+    if from_blocks:
+        entries = unpack_partials(from_blocks, partition_bits)
+        parts.append(entries.columns)
+        width = entries.width
+    return Cells(width, SortedCounts.sum(parts))
 
 
 def merge_partials(partials: Sequence[bytes], partition_bits: int) -> bytes:
@@ -148,91 +161,121 @@ def bit_streams(data: bytes, sizes: Sequence[int] | Positions) -> tuple[Words, P
 
 
 @kernel
-def read_headers(words: Any, starts: Any, headers: Any) -> None:
+def read_headers(words: Words, starts: Offsets, headers: Integers) -> None:
     """Fills in each stream's header, and moves its start past that."""
     for stream in range(len(starts)):
         starts[stream] = get_header(words, starts[stream], headers[stream])
 
 
 @helper
-def _gap_order(width: Any, partition_bits: Any, size: Any) -> Any:
+def _gap_order(width: int, partition_bits: int, size: int) -> int:
     return max(0, min(width, 64) - partition_bits - 64 + leading_zeros(u64(size)))
+
+
+@helper
+def _extremes(count: Words, start: int, stop: int) -> tuple[Word, Word]:
+    least = count[start]
+    most = ZERO
+    for index in range(start, stop):
+        least = min(least, count[u64(index)])
+        most = max(most, count[u64(index)])
+    return least, most
+
+
+@helper
+def _list_larger(count: Words, start: int, stop: int, least: Word, room: Positions) -> int:
+    """Lists where the counts above the least are, since no branch could foresee them."""
+    size = 0
+    for index in range(start, stop):
+        room[u64(size)] = index
+        size += count[u64(index)] > least
+    return size
 
 
 @kernel
 def _pack(
-    high: Any,
-    low: Any,
-    count: Any,
-    edges: Any,
+    high: Words,
+    low: Words,
+    count: Words,
+    edges: Offsets,
     split: int,
     position: int,
     width: int,
     partition_bits: int,
-    others: Any,
-    words: Any,
-    ends: Any,
+    others: Positions,
+    words: Words,
+    ends: Offsets,
 ) -> None:
-    at, shift = 0, 64 - min(width, 64)
+    """Writes a partial for each partition that has cells, and the byte at which each ends."""
+    at = 0
+    shift = 64 - min(width, 64)
     for partition in range(len(edges) - 1):
-        start, stop = edges[partition], edges[partition + 1]
+        start = edges[partition]
+        stop = edges[partition + 1]
         if start < stop:
-            least, most, larger, length = count[start], ZERO, 0, 0
-            for index in range(start, stop):
-                least, most = min(least, count[u64(index)]), max(most, count[u64(index)])
-            for index in range(start, stop):  # listed, since no branch could foresee them
-                others[u64(larger)] = index
-                larger += count[u64(index)] > least
-            for index in others[:larger]:
+            least, most = _extremes(count, start, stop)
+            larger = others[: _list_larger(count, start, stop, least, others)]
+            length = 0
+            for index in larger:
                 length += count_length(count[u64(index)] - least - ONE)
-            order, is_wide = order_for(length, larger), i64(most - least >> LOW_COUNT_BITS > 0)
+            order = order_for(length, len(larger))
+            is_wide = i64((most - least) >> LOW_COUNT_BITS > 0)
             size = stop - start
             header = 0, split, position, partition, width, size, i64(least), order, is_wide
             at = put_header(words, at, header)
 
             gap_order = _gap_order(width, partition_bits, size)
-            before = u64(partition) << 63 - partition_bits << 1 >> shift
+            before = u64(partition) << (63 - partition_bits) << 1 >> shift  # no shift may reach 64
             for index in range(start, stop):
                 cell = high[u64(index)] >> shift
-                at, before = put_gap(words, at, cell - before, gap_order), cell
-            for index in range(start, stop if len(low) else start):
-                put(words, at, low[index])
-                at += 64
+                at = put_gap(words, at, cell - before, gap_order)
+                before = cell
+            if len(low):
+                for index in range(start, stop):
+                    put(words, at, low[index])
+                    at += 64
 
             before_run = start - 1
-            for index in others[:larger]:
+            for index in larger:
                 at = put_number(words, at, index - before_run - 1, 0)
                 at = put_count(words, at, count[u64(index)] - least - ONE, order, is_wide)
                 before_run = index
             run = stop - before_run - 1
-            at = put_number(words, at, run, 0) + 7 & ~7
+            at = next_byte(put_number(words, at, run, 0))
         ends[partition + 1] = at >> 3
 
 
 @kernel
 def _unpack(
-    words: Any,
-    starts: Any,
-    headers: Any,
-    edges: Any,
-    origin: Any,
+    words: Words,
+    starts: Offsets,
+    headers: Integers,
+    edges: Offsets,
+    origin: Word,
     partition_bits: int,
-    high: Any,
-    low: Any,
-    count: Any,
+    high: Words,
+    low: Words,
+    count: Words,
 ) -> None:
     for stream in range(len(starts)):
-        at, start, stop = starts[stream], edges[stream], edges[stream + 1]
-        width, least = headers[stream, _WIDTH], u64(headers[stream, _LEAST])
-        order, is_wide = headers[stream, _ORDER], headers[stream, _IS_WIDE]
-        gap_order, cell = _gap_order(width, partition_bits, stop - start), origin
+        at = starts[stream]
+        start = edges[stream]
+        stop = edges[stream + 1]
+        width = headers[stream, _WIDTH]
+        least = u64(headers[stream, _LEAST])
+        order = headers[stream, _ORDER]
+        is_wide = headers[stream, _IS_WIDE]
+        gap_order = _gap_order(width, partition_bits, stop - start)
+        cell = origin
         for index in range(start, stop):
             gap, at = get_gap(words, at, gap_order)
-            cell += gap << 64 - min(width, 64)
-            high[u64(index)], count[u64(index)] = cell, least
-        for index in range(start, stop if len(low) else start):
-            low[index] = peek(words, at)
-            at += 64
+            cell += gap << (64 - min(width, 64))
+            high[u64(index)] = cell
+            count[u64(index)] = least
+        if len(low):
+            for index in range(start, stop):
+                low[index] = peek(words, at)
+                at += 64
         index = start
         while True:
             run, at = get_number(words, at, 0)

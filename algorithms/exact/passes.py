@@ -25,7 +25,7 @@ from freqbeam.algorithms.exact.discrepancy import NO_DISCREPANCY, Discrepancy
 from freqbeam.algorithms.exact.findings import NOWHERE, Nodes, Occupancy, Region, Verdict
 from freqbeam.algorithms.exact.layout import Layout
 from freqbeam.algorithms.exact.partials import pack_partials
-from freqbeam.algorithms.exact.replies import Address, Replies, Standing
+from freqbeam.algorithms.exact.replies import Address, Answers, Replies
 from freqbeam.algorithms.exact.verification import NodeSums
 from freqbeam.algorithms.kernels.field import LARGE_PRIME
 from freqbeam.algorithms.kernels.words import u64
@@ -40,13 +40,16 @@ class Check(Protocol):
     bytes_per_collision: ClassVar[int]
 
     def units(self, occupancy: Occupancy) -> int:
-        """How many tables or nodes can fail."""
+        """How many recovery tables or nodes can fail."""
 
-    def shares(self, delta: Discrepancy, occupancy: Occupancy) -> Iterator[tuple[int, bytes]]: ...
+    def shares(self, delta: Discrepancy, occupancy: Occupancy) -> Iterator[tuple[int, bytes]]:
+        """What a block sends, each after the number of its group."""
 
-    def merge(self, shares: Sequence[bytes]) -> bytes: ...
+    def merge(self, shares: Sequence[bytes]) -> bytes:
+        """Several shares of one group as one."""
 
-    def decide(self, group: int, shares: Sequence[bytes], occupancy: Occupancy) -> Verdict: ...
+    def decide(self, group: int, shares: Sequence[bytes], occupancy: Occupancy) -> Verdict:
+        """What the shares of all blocks show of one group."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +76,8 @@ class Recover:
         return recovery.merge(shares)
 
     def decide(self, group: int, shares: Sequence[bytes], occupancy: Occupancy) -> Verdict:
-        if (delta := recovery.decode(shares)) is None:
+        delta = recovery.decode(shares)
+        if delta is None:
             return Verdict(failed=Nodes.of(self._table_bits(occupancy), [group]))
         return Verdict(delta=delta)
 
@@ -97,7 +101,8 @@ class Verify:
         return 2 ** self._width(occupancy)
 
     def shares(self, delta: Discrepancy, occupancy: Occupancy) -> Iterator[tuple[int, bytes]]:
-        width, nodes = self._width(occupancy), self.units(occupancy) >> self.partition_bits
+        width = self._width(occupancy)
+        nodes = self.units(occupancy) >> self.partition_bits
         for partition, terms in delta.partitions(self.partition_bits):
             sums = NodeSums.of(
                 terms, width=width, nodes=nodes, modulus=self.modulus, level=self.level
@@ -114,21 +119,25 @@ class Verify:
 
 
 def checks_of(layout: Layout) -> list[Check]:
-    """Three passes are the tree of one level. Nodes and fields grow upwards."""
-    depth, bits = layout.last_round, layout.partition_bits
+    """The checks of a job, in order. In a tree of them, nodes and moduli grow with the level."""
+    depth = layout.last_round
+    bits = layout.partition_bits
+    if layout.passes == 1:
+        return []
     if layout.passes == 2:
         return [Recover(bits)]
-    if depth <= 1:
-        return [Verify(bits, 0, 32, LARGE_PRIME)] * depth
-    moduli = [251, *[65521] * (depth - 2), LARGE_PRIME]
-    return [
-        Verify(bits, level, 8 << max(level, round(5 * level / (depth - 1))), modulus)
-        for level, modulus in enumerate(moduli)
-    ]
+    if layout.passes == 3:
+        return [Verify(bits, level=0, node_keys=32, modulus=LARGE_PRIME)]
+    moduli = [251, *[65521] * (depth - 2), LARGE_PRIME]  # primes of one, two and eight bytes
+    checks: list[Check] = []
+    for level, modulus in enumerate(moduli):
+        growth = max(level, round(5 * level / (depth - 1)))
+        checks.append(Verify(bits, level, node_keys=8 << growth, modulus=modulus))
+    return checks
 
 
 def pass_names(layout: Layout) -> list[str]:
-    """Round k is entry 2k of these, and check k follows it."""
+    """The name of each pass. Round k is entry 2k of these, and check k follows it."""
     names = ["count ids" if layout.passes == 1 else "count cells"]
     for check in checks_of(layout):
         names += [check.name, "rebuild"]
@@ -183,20 +192,22 @@ class Findings:
         growth = max(3, 12 // (self.layout.last_round - 1))
         return min(64, self.occupancy.widest + growth * round)
 
-    def shares(self, ids: SortedCounts, standing: Standing) -> Iterator[tuple[int, bytes]]:
+    def shares(self, ids: SortedCounts, answers: Answers) -> Iterator[tuple[int, bytes]]:
         """What a block sends in the next check, by group."""
-        delta = Discrepancy.of(ids, standing)
+        delta = Discrepancy.of(ids, answers)
         if len(self.unchecked.prefixes):
             delta = delta[~self.unchecked.contains(delta.high)]
         return checks_of(self.layout)[len(self.verdicts)].shares(delta, self.occupancy)
 
-    def standing(self, ids: SortedCounts, block: int, replies: Replies) -> Standing:
-        """Each id as the last round that counted it has replied."""
+    def answers(self, ids: SortedCounts, block: int, replies: Replies) -> Answers:
+        """The replies about a block's ids, each from the last round that counted it."""
         bits = self.layout.partition_bits
-        standing = replies.standing(ids, block, Address(0, self.grouping), bits)
+        answers = replies.answers(ids, block, Address(0, self.grouping), bits)
         for round in range(1, len(self.verdicts) + 1):
             if region := self.region(round):
                 rows = np.flatnonzero(region.contains(ids.high))
-                later = replies.standing(ids[rows], block, Address(round, self.grouping), bits)
-                standing.represents[rows], standing.total[rows] = later
-        return standing
+                later = replies.answers(ids[rows], block, Address(round, self.grouping), bits)
+                answers.represents[rows], answers.total[rows] = later
+        return answers
+
+    standing = answers

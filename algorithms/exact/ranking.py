@@ -11,7 +11,7 @@ NO_CEILING = 2**63 - 1
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Ranking:
-    """The table and the statistics keep every key, whatever is chosen here."""
+    """Which keys get a row, and in what order. The table and the statistics keep every key."""
 
     min_count: int = option(1, integer(1), "leave out keys that occur less often than this")
     max_count: int | None = option(None, integer(1), "leave out keys that occur more often")
@@ -32,15 +32,20 @@ class Ranking:
     @property
     def orders(self) -> list[str]:
         """The sorts that rows go through. A limit is a cut through the order by count."""
-        wanted = ["count" if self.limit else None, self.sort]
-        return list(dict.fromkeys(filter(None, wanted)))
+        orders = ["count"] if self.limit else []
+        if self.sort and self.sort not in orders:
+            orders.append(self.sort)
+        return orders
 
     def chosen(self, count_of_counts: Mapping[int, int]) -> dict[int, int]:
         """How many keys of each count get a row, which is known before any key is."""
-        chosen, room = {}, self.limit
+        chosen = {}
+        room = self.limit
         for count in sorted(count_of_counts, reverse=True):
             if self.min_count <= count <= self.ceiling and room != 0:
                 keys = count_of_counts[count]
-                chosen[count] = keys if room is None else min(keys, room)
-                room = None if room is None else room - chosen[count]
+                if room is not None:
+                    keys = min(keys, room)
+                    room -= keys
+                chosen[count] = keys
         return chosen

@@ -8,8 +8,9 @@ import dataclasses
 
 import numpy as np
 
+from freqbeam.algorithms.arrays import Words
 from freqbeam.algorithms.encoding.codes import LOW_COUNT_BITS
-from freqbeam.algorithms.kernels.words import Words, u64
+from freqbeam.algorithms.kernels.words import u64
 from freqbeam.algorithms.table.sorted_counts import SortedCounts
 
 REFERENCE_WEIGHT = 2**LOW_COUNT_BITS

@@ -11,11 +11,11 @@ and owners. A block is alone with every other cell.
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Bytes, Integers, Mask, Offsets, Positions, Word, Words
 from freqbeam.algorithms.encoding.codes import (
     LOW_COUNT_BITS,
     count_bound,
@@ -25,16 +25,15 @@ from freqbeam.algorithms.encoding.codes import (
     put_count,
     put_header,
 )
-from freqbeam.algorithms.encoding.packing import Positions
 from freqbeam.algorithms.errors import AccountingError
 from freqbeam.algorithms.exact.blocks import POSITION_BITS, position_of
 from freqbeam.algorithms.exact.partials import Entries, OwnedCells, bit_streams, read_headers
 from freqbeam.algorithms.kernels import bits
-from freqbeam.algorithms.kernels.bits import lowest, peek, put
+from freqbeam.algorithms.kernels.bits import lowest, next_byte, peek, put
 from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.algorithms.kernels.memory import prefetch_item
 from freqbeam.algorithms.kernels.search import Directory
-from freqbeam.algorithms.kernels.words import ONE, ZERO, Words, choose, i64, load_word, u64
+from freqbeam.algorithms.kernels.words import ONE, ZERO, choose, i64, load_word, u64
 from freqbeam.algorithms.table.shard import Cells
 from freqbeam.algorithms.table.sorted_counts import (
     FULL_WIDTH,
@@ -58,10 +57,15 @@ class Address(NamedTuple):
     grouping: int
 
 
-class Standing(NamedTuple):
-    """For each id of a block: whether it represents its cell, and that cell's total or 0."""
+class Answers(NamedTuple):
+    """What the replies tell a block about each of its ids.
 
-    represents: NDArray[np.bool_]
+    Attributes:
+      represents: whether the id is the first of its cell, in the block that owns the cell.
+      total: the count of its cell in the whole input, or 0 where the block was not told.
+    """
+
+    represents: Mask
     total: Words
 
     @classmethod
@@ -69,11 +73,16 @@ class Standing(NamedTuple):
         return cls(np.empty(size, np.bool_), np.empty(size, np.uint64))
 
 
+Standing = Answers
+
+
 class Replies(Protocol):
-    def standing(
+    """The replies that a block can read, in either form."""
+
+    def answers(
         self, ids: SortedCounts, block: int, address: Address, partition_bits: int
-    ) -> Standing:
-        """For the very ids that the block sent in that round."""
+    ) -> Answers:
+        """What the partitions replied about the ids that the block sent in that round."""
 
 
 def route_replies(
@@ -86,7 +95,8 @@ def route_replies(
       cells: their sum, at the same width or a shorter one.
       with_totals: whether blocks hear the totals of cells that they do not own.
     """
-    sent, merged = entries.columns, cells.counts
+    sent = entries.columns
+    merged = cells.counts
     queries = sent.high if cells.width == entries.width else truncate(sent.high, cells.width)
     places = Directory(merged.high, merged.low).locate(queries, sent.low)
     entry_bound = 2 + count_bound(int(merged.count.max()))
@@ -95,13 +105,14 @@ def route_replies(
     longest = int(np.diff(entries.edges).max())
     _write(
         (entries.blocks, entries.edges, sent.count, places),
-        (merged.count, merged.claim),
+        (merged.count, merged.ownership),
         (*address, partition, cells.width, int(with_totals)),
         (*np.zeros((2, longest + 8), np.uint8), np.empty(longest, np.uint64)),
         words,
         ends,
     )
-    data, splits = bits.to_bytes(words, 8 * int(ends[-1])), entries.blocks >> POSITION_BITS
+    data = bits.to_bytes(words, 8 * int(ends[-1]))
+    splits = entries.blocks >> POSITION_BITS
     return zip(splits.tolist(), (data[stretch] for _, stretch in slices(ends)), strict=True)
 
 
@@ -123,22 +134,23 @@ class RoutedReplies:
         read_headers(words, starts, headers)
         return words, starts, headers
 
-    def standing(
+    def answers(
         self, ids: SortedCounts, block: int, address: Address, partition_bits: int
-    ) -> Standing:
+    ) -> Answers:
         words, starts, headers = self._streams
         wanted = headers[:, _POSITION : _GROUPING + 1] == (position_of(block), *address)
         mine = np.flatnonzero(wanted.all(axis=1))
         edges = partition_edges(ids.high, partition_bits)
         answered = np.bincount(headers[mine, _PARTITION], minlength=len(edges) - 1)
-        standing = Standing.blank(len(ids))
+        answers = Answers.blank(len(ids))
         columns = ids.high, ids.count
         waiting = np.empty((np.diff(edges).max(), 2), np.int64)
-        if (answered != (np.diff(edges) > 0)).any() or not _read(
-            words, starts[mine], headers[mine], edges, columns, waiting, *standing
-        ):
+        is_sound = np.array_equal(answered, np.diff(edges) > 0)  # one reply to each partial
+        if is_sound:
+            is_sound = _read(words, starts[mine], headers[mine], edges, columns, waiting, *answers)
+        if not is_sound:
             raise AccountingError.because("a block's replies do not match what it sent")
-        return standing
+        return answers
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -164,143 +176,196 @@ class BroadcastReplies:
     def __init__(self, replies: Iterable[SharedCells]) -> None:
         self._cells = {(reply.address, reply.partition): reply.cells for reply in replies}
 
-    def standing(
+    def answers(
         self, ids: SortedCounts, block: int, address: Address, partition_bits: int
-    ) -> Standing:
-        standing = Standing.blank(len(ids))
+    ) -> Answers:
+        answers = Answers.blank(len(ids))
         for partition, rows in slices(partition_edges(ids.high, partition_bits)):
-            if (shared := self._cells.get((address, partition))) is None:
+            shared = self._cells.get((address, partition))
+            if shared is None:
                 raise AccountingError.because(f"partition {partition} has sent no reply")
-            here, represents, total = ids[rows], standing.represents[rows], standing.total[rows]
+            here = ids[rows]
+            represents = answers.represents[rows]
+            total = answers.total[rows]
             hits, entries = shared.counts.match(here)
-            represents[:], total[:] = True, 0
+            represents[:] = True
+            total[:] = 0
             represents[hits] = shared.owners(entries) == block
             total[hits] = shared.counts.count.take(entries)
             _complete(here.high, here.count, shared.counts.width, represents, total)
-        return standing
+        return answers
 
 
 @helper
-def _cell_at(high: Any, count: Any, start: Any, stop: Any, width: Any) -> Any:
+def _cell_at(high: Words, count: Words, start: int, stop: int, width: int) -> tuple[int, Word]:
     """Where the cell that begins at `start` ends, and its count in this block."""
-    end, own = start + 1, count[u64(start)]
-    while end < stop and width <= 64 and (high[u64(end)] ^ high[u64(start)]) >> 64 - width == ZERO:
-        end, own = end + 1, own + count[u64(end)]
+    end = start + 1
+    own = count[u64(start)]
+    shift = 64 - width  # negative for full ids, each of which is a cell of its own
+    while end < stop and shift >= 0 and (high[u64(end)] ^ high[u64(start)]) >> shift == ZERO:
+        own += count[u64(end)]
+        end += 1
     return end, own
 
 
 @kernel
-def _complete(high: Any, count: Any, width: int, represents: Any, total: Any) -> None:
+def _complete(high: Words, count: Words, width: int, represents: Mask, total: Words) -> None:
     """Leaves one representative in each owned cell, and fills in the totals of lone cells."""
     start = 0
     while start < len(high):
         end, own = _cell_at(high, count, start, len(high), width)
         total[start] = max(total[start], own)
         for index in range(start + 1, end):
-            represents[index], total[index] = False, total[start]
+            represents[index] = False
+            total[index] = total[start]
         start = end
 
 
 @helper
-def _has_number(symbol: Any, has_totals: Any) -> Any:
-    return (symbol == _OWNED) | (has_totals != 0) & (symbol == _SEEN_BEFORE)
+def _has_number(symbol: int, has_totals: int) -> bool:
+    return (symbol == _OWNED) | ((has_totals != 0) & (symbol == _SEEN_BEFORE))
 
 
 @helper
-def _put_flags(words: Any, at: Any, flags: Any, size: Any) -> Any:
+def _put_flags(words: Words, at: int, flags: Bytes, size: int) -> int:
     """Bytes that are 0 or 1, as bits. A product gathers eight of them into its top byte."""
     for start in range(0, size, 8):
-        eight = (load_word(flags, start) & u64(0x0101010101010101)) * u64(
-            0x0102040810204080
-        ) >> u64(56)
+        spread = load_word(flags, start) & u64(0x0101010101010101)
+        eight = (spread * u64(0x0102040810204080)) >> u64(56)
         put(words, at + start, lowest(eight, min(8, size - start)))
     return at + size
 
 
-@kernel
-def _write(sent: Any, merged: Any, shared: Any, scratch: Any, words: Any, ends: Any) -> None:
-    """After its header, a reply has three parts, so that no loop branches on a symbol.
+@helper
+def _put_symbols(words: Words, at: int, symbols: Bytes, size: int, usual: int, room: Bytes) -> int:
+    """A bit for each symbol, set if it is unusual. Then a bit for each of those, to say which."""
+    unusual = 0
+    for cell in range(size):
+        symbol = i64(symbols[cell])
+        symbols[cell] = symbol != usual
+        room[u64(unusual)] = symbol == (usual + 2) % 3
+        unusual += symbol != usual
+    at = _put_flags(words, at, symbols, size)
+    return _put_flags(words, at, room, unusual)
 
-    A bit for each cell says whether its symbol is the usual one. A bit for each that is not says
-    which other it is. Then come the numbers. If all symbols are alike there are no such bits.
+
+@helper
+def _commonest(alone: int, owned: int, seen: int) -> tuple[int, int]:
+    """The symbol that most cells have, and how many do."""
+    if alone >= max(owned, seen):
+        return _ALONE, alone
+    if owned >= seen:
+        return _OWNED, owned
+    return _SEEN_BEFORE, seen
+
+
+@kernel
+def _write(
+    sent: tuple[Positions, Offsets, Words, Positions],
+    merged: tuple[Words, Words],
+    shared: tuple[int, int, int, int, int],
+    scratch: tuple[Bytes, Bytes, Words],
+    words: Words,
+    ends: Offsets,
+) -> None:
+    """Writes a reply to each block: a header, the symbols unless all are alike, and the numbers.
+
+    The parts lie apart, so that no loop branches on a symbol.
     """
-    (blocks, edges, count, places), (total, claim) = sent, merged
+    blocks, edges, count, places = sent
+    total, ownership = merged
     symbols, others, numbers = scratch
     round, grouping, partition, width, has_totals = shared
     at = 0
     for reply in range(len(blocks)):
         size = shared_cells = seen = listed = 0
-        index, stop, block = u64(edges[reply]), u64(edges[reply + 1]), u64(blocks[reply])
+        index = u64(edges[reply])
+        stop = u64(edges[reply + 1])
+        block = u64(blocks[reply])
         while index < stop:
-            place, ahead = places[index], places[min(i64(index) + _ENTRIES_AHEAD, len(places) - 1)]
+            place = places[index]
+            ahead = places[min(i64(index) + _ENTRIES_AHEAD, len(places) - 1)]
             prefetch_item(total, ahead)
-            prefetch_item(claim, ahead)
-            elsewhere, index = total[u64(place)] - count[index], index + ONE
+            prefetch_item(ownership, ahead)
+            elsewhere = total[u64(place)] - count[index]
+            index += ONE
             while index < stop and places[index] == place:
-                elsewhere, index = elsewhere - count[index], index + ONE
-            is_shared, is_seen = i64(elsewhere != ZERO), i64(claim[u64(place)] >> ONE != block)
-            symbols[u64(size)], numbers[u64(listed)] = is_shared + is_seen, elsewhere - ONE
-            size, shared_cells, seen = size + 1, shared_cells + is_shared, seen + is_seen
+                elsewhere -= count[index]
+                index += ONE
+            is_shared = i64(elsewhere != ZERO)
+            is_seen = i64(ownership[u64(place)] >> ONE != block)
+            symbols[u64(size)] = is_shared + is_seen
+            numbers[u64(listed)] = elsewhere - ONE
+            size += 1
+            shared_cells += is_shared
+            seen += is_seen
             listed += _has_number(is_shared + is_seen, has_totals)
 
-        most, length = ZERO, 0
+        most = ZERO
+        length = 0
         for number in range(listed):
-            most, length = max(most, numbers[number]), length + count_length(numbers[number])
-        alone, owned = size - shared_cells, shared_cells - seen
-        commonest = max(alone, owned, seen)
-        usual = _ALONE if alone == commonest else _OWNED if owned == commonest else _SEEN_BEFORE
-        is_uniform, is_wide = i64(commonest == size), i64(most >> LOW_COUNT_BITS > 0)
-        order, position = order_for(length, listed), blocks[reply] & (1 << POSITION_BITS) - 1
+            most = max(most, numbers[number])
+            length += count_length(numbers[number])
+        usual, commonest = _commonest(size - shared_cells, shared_cells - seen, seen)
+        is_uniform = i64(commonest == size)
+        is_wide = i64(most >> LOW_COUNT_BITS > 0)
+        order = order_for(length, listed)
+        position = blocks[reply] & ((1 << POSITION_BITS) - 1)
         at = put_header(words, at, (0, position, round, grouping, partition, width, size))
         at = put_header(words, at, (usual, is_uniform, has_totals, order, is_wide))
         if not is_uniform:
-            unusual = 0
-            for cell in range(size):
-                symbol = i64(symbols[cell])
-                symbols[cell], others[u64(unusual)] = symbol != usual, symbol == (usual + 2) % 3
-                unusual += symbol != usual
-            at = _put_flags(words, _put_flags(words, at, symbols, size), others, unusual)
+            at = _put_symbols(words, at, symbols, size, usual, others)
         for number in range(listed):
             at = put_count(words, at, numbers[number], order, is_wide)
-        at = at + 7 & ~7
+        at = next_byte(at)
         ends[reply + 1] = at >> 3
 
 
 @kernel
 def _read(
-    words: Any,
-    starts: Any,
-    headers: Any,
-    edges: Any,
-    ids: Any,
-    waiting: Any,
-    represents: Any,
-    total: Any,
+    words: Words,
+    starts: Offsets,
+    headers: Integers,
+    edges: Offsets,
+    ids: tuple[Words, Words],
+    waiting: Positions,
+    represents: Mask,
+    total: Words,
 ) -> bool:
     """Returns whether each reply has one symbol for each of the block's cells in its partition."""
     high, count = ids
     for reply in range(len(starts)):
-        flags, header = starts[reply], headers[reply]
-        start, stop = edges[header[_PARTITION]], edges[header[_PARTITION] + 1]
-        width, usual, has_totals = header[_WIDTH], header[_USUAL], header[_HAS_TOTALS]
-        varies, order, is_wide = 1 - header[_IS_UNIFORM], header[_ORDER], header[_IS_WIDE]
-        at, listed, turns = flags + varies * header[_SIZE], 0, ((usual + 1) % 3, (usual + 2) % 3)
+        flags = starts[reply]
+        header = headers[reply]
+        start = edges[header[_PARTITION]]
+        stop = edges[header[_PARTITION] + 1]
+        width = header[_WIDTH]
+        usual = header[_USUAL]
+        has_totals = header[_HAS_TOTALS]
+        varies = 1 - header[_IS_UNIFORM]
+        order = header[_ORDER]
+        is_wide = header[_IS_WIDE]
+        at = flags + varies * header[_SIZE]
+        listed = 0
+        unusual = ((usual + 1) % 3, (usual + 2) % 3)
         for cell in range(header[_SIZE]):
             if start == stop:
                 return False
             end, own = _cell_at(high, count, start, stop, width)
             is_unusual = i64(peek(words, flags + varies * cell)) & varies
-            symbol = choose(
-                is_unusual != 0, choose(peek(words, at) & ONE != ZERO, turns[1], turns[0]), usual
-            )
+            other = choose(peek(words, at) & ONE != ZERO, unusual[1], unusual[0])
+            symbol = choose(is_unusual != 0, other, usual)
             at += is_unusual
             is_told = _has_number(symbol, has_totals)
             own = choose(is_told | (symbol == _ALONE), own, ZERO)
-            represents[u64(start)], total[u64(start)] = symbol != _SEEN_BEFORE, own
-            waiting[u64(listed), 0], waiting[u64(listed), 1] = start, end
+            represents[u64(start)] = symbol != _SEEN_BEFORE
+            total[u64(start)] = own
+            waiting[u64(listed), 0] = start
+            waiting[u64(listed), 1] = end
             listed += is_told
             for index in range(start + 1, end):
-                represents[index], total[index] = False, own
+                represents[index] = False
+                total[index] = own
             start = end
         if start != stop:
             return False

@@ -6,8 +6,8 @@ import re
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Bytes, Integers, Mask
 from freqbeam.algorithms.errors import OptionError
 from freqbeam.algorithms.keys.rules import KeyRules
 from freqbeam.algorithms.options import SWITCH, Values, check_options, integer, number, option
@@ -108,10 +108,10 @@ class Selection:
 
     def fates(
         self,
-        is_first: NDArray[np.bool_],
-        counts: NDArray[np.int64],
-        in_reference: NDArray[np.bool_] | None,
-    ) -> NDArray[np.uint8]:
+        is_first: Mask,
+        counts: Integers,
+        in_reference: Mask | None,
+    ) -> Bytes:
         fates = np.zeros(len(counts), np.uint8)
         if self.min_count is not None:
             fates[counts < self.min_count] = Fate.TOO_RARE

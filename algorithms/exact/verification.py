@@ -7,16 +7,17 @@ coefficients; LARGE_PRIME divides none.
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
+from freqbeam.algorithms.arrays import Integers, Word, Words
 from freqbeam.algorithms.encoding import wire
 from freqbeam.algorithms.encoding.packing import PackedSorted
 from freqbeam.algorithms.exact.discrepancy import Discrepancy
 from freqbeam.algorithms.kernels.compilation import kernel
 from freqbeam.algorithms.kernels.field import LARGE_PRIME, add, check_hash, multiply, residue
-from freqbeam.algorithms.kernels.words import Words, u64
+from freqbeam.algorithms.kernels.words import u64
 from freqbeam.algorithms.table.sorted_counts import prefix
 
 _LARGE = u64(LARGE_PRIME)
@@ -43,7 +44,8 @@ class NodeSums:
 
     def to_bytes(self) -> bytes:
         """Every sum, or just those that are not zero, whichever is smaller."""
-        stored, used = self.sums.astype(np.min_scalar_type(self.modulus)), self.failed
+        stored = self.sums.astype(np.min_scalar_type(self.modulus))
+        used = self.failed
         sparse = PackedSorted.of(used).to_bytes() + stored[used].tobytes()
         is_sparse = len(sparse) < stored.nbytes
         header = wire.numbers(self.modulus, len(stored), is_sparse)
@@ -65,14 +67,14 @@ class NodeSums:
 
 
 @kernel
-def _add_at(sums: Any, nodes: Any, values: Any, modulus: Any) -> None:
+def _add_at(sums: Words, nodes: Words, values: Words, modulus: Word) -> None:
     for index in range(len(nodes)):
         sums[nodes[index]] = add(sums[nodes[index]], values[index], modulus)
 
 
 @kernel
 def _accumulate(
-    sums: Any, nodes: Any, high: Any, low: Any, weight: Any, modulus: Any, salt: Any
+    sums: Words, nodes: Words, high: Words, low: Words, weight: Integers, modulus: Word, salt: Word
 ) -> None:
     for index in range(len(weight)):
         value = check_hash(high[index], low[index], salt)

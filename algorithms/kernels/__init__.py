@@ -1,1 +1,4 @@
-"""Compiled building blocks: bit and word operations, sorting and field arithmetic."""
+"""What compiled loops are built from: operations on bits, words and memory, sorting and searching.
+
+Read `compilation.py` first, for `@kernel` and `@helper`, and then `words.py`.
+"""

@@ -1,15 +1,15 @@
 """Bit streams held in 64-bit words, least significant bit first."""
 
-from typing import Any
-
 import numpy as np
 
+from freqbeam.algorithms.arrays import Word, Words
 from freqbeam.algorithms.kernels.compilation import helper
-from freqbeam.algorithms.kernels.words import ONE, Words, count_ones, i64, u64
+from freqbeam.algorithms.kernels.words import ONE, count_ones, i64, u64
 
 _BYTES = u64(0x0101010101010101)
 # For each byte, the positions of its ones, then those of its zeros.
-_ONES_OF_BYTE = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, stable=True).astype("u1")
+_IS_ZERO_BIT = (~np.arange(256)[:, None] >> np.arange(8)) & 1
+_ONES_OF_BYTE = np.argsort(_IS_ZERO_BIT, stable=True).astype(np.uint8)
 
 
 def blank(size: int) -> Words:
@@ -18,6 +18,7 @@ def blank(size: int) -> Words:
 
 
 def to_bytes(words: Words, size: int) -> bytes:
+    """The first `size` bits, in whole bytes."""
     return words.view(np.uint8)[: -(-size // 8)].tobytes()
 
 
@@ -28,27 +29,36 @@ def from_bytes(data: bytes | memoryview) -> Words:
 
 
 @helper
-def put(words: Any, at: Any, value: Any) -> None:
-    word, bit = u64(at) >> u64(6), u64(at) & u64(63)
+def put(words: Words, at: int, value: Word) -> None:
+    """Sets the bits of `value` from bit `at` on, where the stream must still be blank."""
+    word = u64(at) >> u64(6)
+    bit = u64(at) & u64(63)
     words[word] |= u64(value) << bit
     words[word + ONE] |= u64(value) >> ONE >> (bit ^ u64(63))
 
 
 @helper
-def peek(words: Any, at: Any) -> Any:
+def peek(words: Words, at: int) -> Word:
     """The 64 bits that start at bit `at`."""
-    word, bit = u64(at) >> u64(6), u64(at) & u64(63)
+    word = u64(at) >> u64(6)
+    bit = u64(at) & u64(63)
     return words[word] >> bit | words[word + ONE] << ONE << (bit ^ u64(63))
 
 
 @helper
-def lowest(word: Any, size: Any) -> Any:
+def next_byte(at: int) -> int:
+    """The first bit from `at` on that begins a byte."""
+    return (at + 7) & ~7
+
+
+@helper
+def lowest(word: Word, size: int) -> Word:
     """The low `size` bits of a word, for sizes below 64."""
     return word & ((ONE << size) - ONE)
 
 
 @helper
-def after_mark(words: Any, flip: Any, rank: Any, word: Any, passed: Any) -> Any:
+def after_mark(words: Words, flip: Word, rank: int, word: int, passed: int) -> tuple[int, int, int]:
     """The position just after the `rank`-th one (or zero, if `flip` is all ones); 0 for rank 0.
 
     Ranks must not decrease from call to call: the search resumes at `word`, before which
@@ -64,7 +74,7 @@ def after_mark(words: Any, flip: Any, rank: Any, word: Any, passed: Any) -> Any:
 
 
 @helper
-def _select(marks: Any, skipped: Any) -> Any:
+def _select(marks: Word, skipped: Word) -> int:
     """Where the first one lies after skipping so many. All eight bytes are counted at once."""
     pairs = marks - (marks >> 1 & u64(0x55) * _BYTES)
     nibbles = (pairs & u64(0x33) * _BYTES) + (pairs >> 2 & u64(0x33) * _BYTES)

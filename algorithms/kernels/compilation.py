@@ -11,8 +11,11 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import extending
 from numba.core import event
+from numba.core.base import BaseContext
+from numba.core.typing import Signature as Signature
 from numpy.typing import NDArray
 
 from freqbeam.algorithms.kernels import interpreter
@@ -20,6 +23,14 @@ from freqbeam.algorithms.kernels.digest import code_digest
 
 LOGGER = logging.getLogger("freqbeam.kernels")
 Function = Callable[..., Any]
+
+# An `@intrinsic` takes the NumbaType of each argument. It returns a Lowering: its Signature, and
+# a function that writes its instructions with a Builder.
+NumbaType = numba.types.Type
+Context = BaseContext
+Builder = ir.IRBuilder
+Value = ir.Value
+Lowering = tuple[Signature, Function]
 
 # Without Numba's runtime nothing can be allocated, and no array's references are counted. That
 # would take an atomic instruction at each call of a helper.
@@ -56,7 +67,8 @@ def kernel(function: Function) -> Function:
         kinds: list[object] = []
         copies: list[tuple[NDArray[Any], NDArray[Any]]] = []
         arguments = _plain(arguments, kinds, copies)
-        if (key := tuple(kinds)) not in by_kinds:
+        key = tuple(kinds)
+        if key not in by_kinds:
             with _compiling:
                 if key not in by_kinds:
                     by_kinds[key] = _prepare(function, arguments)
@@ -93,7 +105,8 @@ def _plain(
     plain = []
     for value in arguments:
         if isinstance(value, np.ndarray):
-            if not ((flags := value.flags).c_contiguous and flags.aligned):
+            flags = value.flags
+            if not (flags.c_contiguous and flags.aligned):
                 copies.append((value, value.copy()))
                 value = copies[-1][1]
             elif not flags.writeable:
@@ -116,7 +129,9 @@ def _without_read_only_flag(array: NDArray[Any]) -> NDArray[Any]:
     return np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
 
 
-def _prepare(function: Any, arguments: tuple[Any, ...]) -> Function:
+def _prepare(function: Function, arguments: tuple[Any, ...]) -> Function:
+    """The kernel for arguments of these types, from Numba's cache or newly compiled."""
+    assert isinstance(function, FunctionType)
     if numba.config.DISABLE_JIT:
         return interpreter.interpreted(function)
 

@@ -40,8 +40,10 @@ def _word(value: int, is_signed: bool, bits: int = 64) -> int:
     return _Unsigned(int(value) % (1 << bits))
 
 
-def _cast(dtype: np.dtype[Any], value: Any) -> Any:
-    return _word(value, dtype.kind == "i", 8 * dtype.itemsize) if dtype.kind in "iu" else value
+def _cast(dtype: np.dtype[np.generic], value: int) -> int:
+    if dtype.kind not in "iu":
+        return value
+    return _word(value, dtype.kind == "i", 8 * dtype.itemsize)
 
 
 def _define(name: str) -> None:
@@ -64,7 +66,7 @@ for _name in _ARITHMETIC + _BITWISE:
 class _Array:
     """An array whose items are words."""
 
-    def __init__(self, array: np.ndarray[Any, Any]) -> None:
+    def __init__(self, array: np.ndarray) -> None:
         self._array = array
 
     def __getattr__(self, name: str) -> Any:

@@ -4,14 +4,23 @@ Short strings move fastest in whole chunks, which overshoot.
 """
 
 import ctypes
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numpy.typing import NDArray
 
-from freqbeam.algorithms.kernels.compilation import helper, intrinsic
+from freqbeam.algorithms.arrays import Bytes, Pointer
+from freqbeam.algorithms.kernels.compilation import (
+    Builder,
+    Context,
+    Lowering,
+    NumbaType,
+    Signature,
+    Value,
+    helper,
+    intrinsic,
+)
 from freqbeam.algorithms.kernels.words import address as address
 from freqbeam.algorithms.kernels.words import checked_address
 
@@ -20,16 +29,18 @@ SLACK = 2 * CHUNK
 LANES = 32
 
 
-def with_slack(size: int) -> NDArray[np.uint8]:
+def with_slack(size: int) -> Bytes:
     """Room for `size` bytes, and then for SLACK more that a copy may read or overwrite."""
     return np.empty(size + SLACK, np.uint8)
 
 
 @intrinsic(twin=lambda target, source: ctypes.memmove(target, source, CHUNK))
-def copy_chunk(_: Any, target: Any, source: Any) -> Any:
+def copy_chunk(_: object, target: NumbaType, source: NumbaType) -> Lowering:
     """Reads CHUNK bytes at one address, and only then writes them at the other."""
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def build(
+        context: Context, builder: Builder, signature: Signature, arguments: Sequence[Value]
+    ) -> None:
         chunk = ir.VectorType(ir.IntType(8), CHUNK).as_pointer()
         to, origin = (builder.inttoptr(argument, chunk) for argument in arguments)
         builder.store(builder.load(origin, align=1), to, align=1)
@@ -38,22 +49,25 @@ def copy_chunk(_: Any, target: Any, source: Any) -> Any:
 
 
 @helper
-def copy_bytes(target: Any, source: Any, size: Any) -> None:
+def copy_bytes(target: Pointer, source: Pointer, size: int) -> None:
     copy_chunk(target, source)
     for done in range(CHUNK, size, CHUNK):
         copy_chunk(target + done, source + done)
 
 
 @helper
-def copy(target: Any, to: Any, source: Any, start: Any, size: Any) -> None:
+def copy(target: Bytes, to: int, source: Bytes, start: int, size: int) -> None:
     """`target[to:to + size] = source[start:start + size]` on byte arrays, with no overshoot."""
     _move(checked_address(target, to, size), checked_address(source, start, size), size)
 
 
 @intrinsic(twin=ctypes.memmove)
-def _move(_: Any, target: Any, source: Any, size: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer, size = ir.IntType(8).as_pointer(), arguments[2]
+def _move(_: object, target: NumbaType, source: NumbaType, size: NumbaType) -> Lowering:
+    def build(
+        context: Context, builder: Builder, signature: Signature, arguments: Sequence[Value]
+    ) -> None:
+        pointer = ir.IntType(8).as_pointer()
+        size = arguments[2]
         to, origin = (builder.inttoptr(argument, pointer) for argument in arguments[:2])
         move = builder.module.declare_intrinsic("llvm.memmove", [pointer, pointer, size.type])
         builder.call(move, [to, origin, size, ir.IntType(1)(0)])
@@ -62,7 +76,7 @@ def _move(_: Any, target: Any, source: Any, size: Any) -> Any:
 
 
 @helper
-def first_lane(data: Any, at: Any, a: Any, b: Any, c: Any) -> Any:
+def first_lane(data: Bytes, at: int, a: int, b: int, c: int) -> int:
     """Compares LANES bytes at once: the index of the first that is a, b or c, or else LANES."""
     return _first_lane(checked_address(data, at, LANES), a, b, c)
 
@@ -73,8 +87,10 @@ def _first_lane_in_python(source: int, *wanted: int) -> int:
 
 
 @intrinsic(twin=_first_lane_in_python)
-def _first_lane(_: Any, source: Any, a: Any, b: Any, c: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _first_lane(_: object, source: NumbaType, a: NumbaType, b: NumbaType, c: NumbaType) -> Lowering:
+    def build(
+        context: Context, builder: Builder, signature: Signature, arguments: Sequence[Value]
+    ) -> Value:
         vector = ir.VectorType(ir.IntType(8), LANES)
         lanes = builder.load(builder.inttoptr(arguments[0], vector.as_pointer()), align=1)
         zeros = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
@@ -90,18 +106,23 @@ def _first_lane(_: Any, source: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @helper
-def prefetch_item(array: Any, index: Any) -> None:
+def prefetch_item(array: np.ndarray, index: int) -> None:
     """Starts to fetch an item from memory. The index need not be valid."""
     _prefetch(address(array, index * array.itemsize))
 
 
 @intrinsic(twin=lambda source: None)
-def _prefetch(_: Any, source: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+def _prefetch(_: object, source: NumbaType) -> Lowering:
+    def build(
+        context: Context, builder: Builder, signature: Signature, arguments: Sequence[Value]
+    ) -> None:
+        pointer = ir.IntType(8).as_pointer()
+        number = ir.IntType(32)
         type_ = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
         fetch = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=type_)
-        to_read, keep, as_data = number(0), number(3), number(1)
+        to_read = number(0)
+        keep = number(3)
+        as_data = number(1)
         builder.call(fetch, [builder.inttoptr(arguments[0], pointer), to_read, keep, as_data])
 
     return types.void(types.int64), build

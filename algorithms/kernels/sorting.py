@@ -6,23 +6,27 @@ This measures twice as fast as NumPy's vectorised sort followed by a gather of t
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from freqbeam.algorithms.arrays import Word, Words
 from freqbeam.algorithms.errors import InputError
 from freqbeam.algorithms.kernels.compilation import helper, kernel
-from freqbeam.algorithms.kernels.words import ONE, ZERO, Words, leading_zeros, u64
+from freqbeam.algorithms.kernels.words import ONE, ZERO, i64, leading_zeros, u64
 
-# high, low, count and claim, as in a SortedCounts. All but the first may be absent.
+# high, low, count and ownership, as in a SortedCounts. All but the first may be absent.
 Columns = tuple[Words, Words | None, Words | None, Words | None]
+# Their sum, which always has counts.
+Merged = tuple[Words, Words | None, Words, Words | None]
+# Columns as kernels take them, with an empty array for each absent column.
+_Arrays = tuple[Words, ...]
 _COUNT = 2
 _PARTITION_BITS = 13
 _MAX_BIN_BITS = 14
 _ALL_BITS = u64(2**64 - 1)
 
 
-def sort_and_add(parts: Sequence[Columns]) -> Any:
+def sort_and_add(parts: Sequence[Columns]) -> Merged:
     """The columns of one or more parts, merged. Without a count column, each entry counts once."""
     sources = [_for_kernel(part) for part in parts if len(part[0])]
     size = sum(len(source[0]) for source in sources)
@@ -44,47 +48,65 @@ def sort_and_add(parts: Sequence[Columns]) -> Any:
 
     scratch = tuple(np.empty(largest if len(column) else 0, np.uint64) for column in sources[0])
     bins = np.empty(2 ** min(_MAX_BIN_BITS, size.bit_length() + 1), np.uint64)
-    return _result(parts[0], merged, _finish(merged, ends[:-1], least, shift, scratch, bins))
+    distinct = _finish(merged, ends[:-1], least, shift, scratch, bins)
+    return _result(parts[0], merged, distinct)
 
 
-def add_under_mask(columns: Columns, mask: np.uint64) -> Any:
+def add_under_mask(columns: Columns, mask: np.uint64) -> Merged:
     """Sorted columns with `high` masked, and the entries that this makes equal added up."""
     merged = _blank_like(columns, len(columns[0]))
     return _result(columns, merged, _collapse_all(_for_kernel(columns), mask, merged))
 
 
-def _for_kernel(columns: Columns) -> tuple[Words, ...]:
-    return tuple(np.empty(0, np.uint64) if c is None else c for c in columns)
+def _for_kernel(columns: Columns) -> _Arrays:
+    return tuple(np.empty(0, np.uint64) if column is None else column for column in columns)
 
 
-def _is_kept(columns: Columns, index: int) -> bool:
-    return index == _COUNT or columns[index] is not None
+def _blank_like(columns: Columns, size: int) -> _Arrays:
+    """Room for the counts, and for each other column that is present."""
+    sizes = [0 if column is None else size for column in columns]
+    sizes[_COUNT] = size
+    return tuple(np.empty(length, np.uint64) for length in sizes)
 
 
-def _blank_like(columns: Columns, size: int) -> tuple[Words, ...]:
-    return tuple(np.empty(size * _is_kept(columns, index), np.uint64) for index in range(4))
-
-
-def _result(columns: Columns, merged: tuple[Words, ...], size: int) -> Any:
+def _result(columns: Columns, merged: _Arrays, size: int) -> Merged:
     if size < 0:
         raise InputError("the weights add up to 2^63 or more, past what a count can hold")
-    return [merged[index][:size] if _is_kept(columns, index) else None for index in range(4)]
+    _, given_low, _, given_ownership = columns
+    high, low, count, ownership = (column[:size] for column in merged)
+    return (
+        high,
+        None if given_low is None else low,
+        count,
+        None if given_ownership is None else ownership,
+    )
 
 
 @helper
-def _count(high: Any, start: Any, stop: Any, least: Any, shift: Any, mask: Any, bins: Any) -> None:
+def _count(
+    high: Words, start: int, stop: int, least: Word, shift: int, mask: Word, bins: Words
+) -> None:
     for index in range(u64(start), u64(stop)):
         bins[((high[index] - least) >> shift) & mask] += ONE
 
 
 @helper
 def _scatter(
-    source: Any, start: Any, stop: Any, least: Any, shift: Any, mask: Any, bins: Any, to: Any
+    source: _Arrays,
+    start: int,
+    stop: int,
+    least: Word,
+    shift: int,
+    mask: Word,
+    bins: Words,
+    to: _Arrays,
 ) -> None:
     """Moves entries to the places that `bins` holds. Only the columns that both sides have move."""
-    high, low, count, claim = source
-    to_high, to_low, to_count, to_claim = to
-    has_low, has_count, has_claim = len(low) > 0, len(count) * len(to_count) > 0, len(claim) > 0
+    high, low, count, ownership = source
+    to_high, to_low, to_count, to_ownership = to
+    has_low = len(low) > 0
+    has_count = min(len(count), len(to_count)) > 0
+    has_ownership = len(ownership) > 0
     for index in range(u64(start), u64(stop)):
         chosen = ((high[index] - least) >> shift) & mask
         at = bins[chosen]
@@ -94,22 +116,26 @@ def _scatter(
             to_low[at] = low[index]
         if has_count:
             to_count[at] = count[index]
-        if has_claim:
-            to_claim[at] = claim[index]
+        if has_ownership:
+            to_ownership[at] = ownership[index]
 
 
 @helper
-def _collapse(source: Any, stop: Any, mask: Any, to: Any, size: Any) -> Any:
+def _collapse(source: _Arrays, stop: int, mask: Word, to: _Arrays, size: int) -> int:
     """Inserts entries after the first `size` of `to`. Returns the new size, or -1 on overflow."""
-    high, low, count, claim = to
-    has_low, has_count, has_claim = len(low) > 0, len(source[2]) > 0, len(claim) > 0
-    size, seen_bits = u64(size), ZERO
+    high, low, count, ownership = to
+    has_low = len(low) > 0
+    has_count = len(source[2]) > 0
+    has_ownership = len(ownership) > 0
+    size = u64(size)
+    seen_bits = ZERO
     for index in range(u64(stop)):
         new_high = source[0][index] & mask
         new_low = source[1][index] if has_low else ZERO
         new_count = source[2][index] if has_count else ONE
-        new_claim = source[3][index] if has_claim else ZERO
-        at, is_new = size, True
+        new_ownership = source[3][index] if has_ownership else ZERO
+        at = size
+        is_new = True
         while at and high[at - ONE] >= new_high:
             if high[at - ONE] == new_high and (not has_low or low[at - ONE] <= new_low):
                 is_new = has_low and low[at - ONE] != new_low
@@ -118,39 +144,42 @@ def _collapse(source: Any, stop: Any, mask: Any, to: Any, size: Any) -> Any:
         if not is_new:
             count[at - ONE] += new_count
             seen_bits |= count[at - ONE]
-            if has_claim and claim[at - ONE] != new_claim:
-                claim[at - ONE] = min(claim[at - ONE], new_claim) | ONE
+            if has_ownership and ownership[at - ONE] != new_ownership:
+                ownership[at - ONE] = min(ownership[at - ONE], new_ownership) | ONE
             continue
         for place in range(at, size + ONE):  # put it down, and carry what was there one further
             high[place], new_high = new_high, high[place]
             count[place], new_count = new_count, count[place]
             if has_low:
                 low[place], new_low = new_low, low[place]
-            if has_claim:
-                claim[place], new_claim = new_claim, claim[place]
+            if has_ownership:
+                ownership[place], new_ownership = new_ownership, ownership[place]
         size += ONE
-    return -1 if seen_bits >> 63 else np.int64(size)
+    return -1 if seen_bits >> 63 else i64(size)
 
 
 @kernel
-def _count_all(high: Any, least: Any, shift: Any, bins: Any) -> None:
+def _count_all(high: Words, least: Word, shift: int, bins: Words) -> None:
     _count(high, 0, len(high), least, shift, _ALL_BITS, bins)
 
 
 @kernel
-def _scatter_all(source: Any, least: Any, shift: Any, bins: Any, to: Any) -> None:
+def _scatter_all(source: _Arrays, least: Word, shift: int, bins: Words, to: _Arrays) -> None:
     _scatter(source, 0, len(source[0]), least, shift, _ALL_BITS, bins, to)
 
 
 @kernel
-def _collapse_all(source: Any, mask: Any, to: Any) -> Any:
+def _collapse_all(source: _Arrays, mask: Word, to: _Arrays) -> int:
     return _collapse(source, len(source[0]), mask, to, 0)
 
 
 @kernel
-def _finish(merged: Any, ends: Any, least: Any, shift: Any, scratch: Any, bins: Any) -> Any:
+def _finish(
+    merged: _Arrays, ends: Words, least: Word, shift: int, scratch: _Arrays, bins: Words
+) -> int:
     """Sorts each partition into `scratch`, and collapses it back to the front of `merged`."""
-    size, start = 0, ZERO
+    size = 0
+    start = ZERO
     bin_bits = min(shift, 63 - leading_zeros(u64(len(bins))))
     mask = (ONE << bin_bits) - ONE
     for stop in ends:
@@ -159,7 +188,9 @@ def _finish(merged: Any, ends: Any, least: Any, shift: Any, scratch: Any, bins: 
         _count(merged[0], start, stop, least, shift - bin_bits, mask, bins)
         before = ZERO
         for index in range(len(bins)):
-            bins[index], before = before, before + bins[index]
+            in_bin = bins[index]
+            bins[index] = before
+            before += in_bin
         _scatter(merged, start, stop, least, shift - bin_bits, mask, bins, scratch)
         size = _collapse(scratch, stop - start, _ALL_BITS, merged, size)
         if size < 0:

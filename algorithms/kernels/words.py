@@ -5,16 +5,26 @@ keep positions signed and values unsigned, and convert with `u64` and `i64` wher
 """
 
 import ctypes
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numpy.typing import NDArray
 
-from freqbeam.algorithms.kernels.compilation import helper, intrinsic
+from freqbeam.algorithms.arrays import Bytes, Pointer, Word
+from freqbeam.algorithms.arrays import Words as Words
+from freqbeam.algorithms.kernels.compilation import (
+    Builder,
+    Context,
+    Lowering,
+    NumbaType,
+    Signature,
+    Value,
+    helper,
+    intrinsic,
+)
 
-Words = NDArray[np.uint64]
 u64: Any = np.uint64
 i64: Any = np.int64
 
@@ -28,24 +38,31 @@ def _multiply_add_in_python(a: int, b: int, high: int, low: int) -> tuple[np.uin
 
 
 @intrinsic(twin=_multiply_add_in_python)
-def multiply_add(_: Any, a: Any, b: Any, high: Any, low: Any) -> Any:
+def multiply_add(
+    _: object, a: NumbaType, b: NumbaType, high: NumbaType, low: NumbaType
+) -> Lowering:
     """a * b + (high, low) in 128 bits, as (high, low)."""
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def build(
+        context: Context, builder: Builder, signature: Signature, arguments: Sequence[Value]
+    ) -> Value:
         wide = ir.IntType(128)
         x, y, upper, lower = (builder.zext(argument, wide) for argument in arguments)
         total = builder.add(builder.mul(x, y), builder.or_(builder.shl(upper, wide(64)), lower))
-        halves = [builder.trunc(h, ir.IntType(64)) for h in (builder.lshr(total, wide(64)), total)]
+        top = builder.lshr(total, wide(64))
+        halves = [builder.trunc(half, ir.IntType(64)) for half in (top, total)]
         return context.make_tuple(builder, signature.return_type, halves)
 
     return types.UniTuple(types.uint64, 2)(*[types.uint64] * 4), build
 
 
 @intrinsic(twin=lambda condition, a, b: a if condition else b)
-def choose(_: Any, condition: Any, a: Any, b: Any) -> Any:
+def choose(_: object, condition: NumbaType, a: NumbaType, b: NumbaType) -> Lowering:
     """`a if condition else b` with no branch, for a condition that no processor could predict."""
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def build(
+        context: Context, builder: Builder, signature: Signature, arguments: Sequence[Value]
+    ) -> Value:
         chosen = builder.select(*arguments)
         chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
         return chosen
@@ -54,32 +71,32 @@ def choose(_: Any, condition: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic(twin=lambda word: u64(word).bit_count())
-def count_ones(_: Any, word: Any) -> Any:
+def count_ones(_: object, word: NumbaType) -> Lowering:
     return types.int64(types.uint64), lambda _, builder, __, args: builder.ctpop(args[0])
 
 
 @intrinsic(twin=lambda word: u64(~word & (word - 1)).bit_count())
-def trailing_zeros(_: Any, word: Any) -> Any:
+def trailing_zeros(_: object, word: NumbaType) -> Lowering:
     """64 for a word of zeros."""
     defined = ir.IntType(1)(0)
     return types.int64(types.uint64), lambda _, builder, __, args: builder.cttz(args[0], defined)
 
 
 @intrinsic(twin=lambda word: 64 - u64(word).bit_length())
-def leading_zeros(_: Any, word: Any) -> Any:
+def leading_zeros(_: object, word: NumbaType) -> Lowering:
     """64 for a word of zeros."""
     defined = ir.IntType(1)(0)
     return types.int64(types.uint64), lambda _, builder, __, args: builder.ctlz(args[0], defined)
 
 
 @helper
-def address(data: Any, at: Any) -> Any:
+def address(data: np.ndarray, at: int) -> Pointer:
     """The address of an array's byte. A choice between two addresses needs no branch."""
     return i64(data.ctypes.data) + i64(at)
 
 
 @helper
-def checked_address(data: Any, at: Any, size: Any) -> Any:
+def checked_address(data: Bytes, at: int, size: int) -> Pointer:
     """The address of `data[at:at + size]`, a range of bytes that NUMBA_BOUNDSCHECK checks."""
     if size > 0:
         _ = data[u64(at)], data[u64(at + size - 1)]  # without the checks, LLVM drops these
@@ -87,13 +104,13 @@ def checked_address(data: Any, at: Any, size: Any) -> Any:
 
 
 @helper
-def load_word(data: Any, at: Any) -> Any:
+def load_word(data: Bytes, at: int) -> Word:
     """Eight bytes from any position of a byte array, on a little-endian machine."""
     return _load(checked_address(data, at, 8))
 
 
 @helper
-def load_varint(data: Any, at: Any) -> Any:
+def load_varint(data: Bytes, at: int) -> tuple[int, int]:
     """A base-128 number of up to five bytes, or -1 for a longer one, and the position after it."""
     value = 0
     for shift in range(0, 35, 7):
@@ -105,14 +122,16 @@ def load_varint(data: Any, at: Any) -> Any:
 
 
 @helper
-def store_word(data: Any, at: Any, word: Any) -> None:
+def store_word(data: Bytes, at: int, word: Word) -> None:
     """The reverse of `load_word`."""
     _store(checked_address(data, at, 8), word)
 
 
 @intrinsic(twin=lambda source: u64(ctypes.c_uint64.from_address(source).value))
-def _load(_: Any, source: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _load(_: object, source: NumbaType) -> Lowering:
+    def build(
+        context: Context, builder: Builder, signature: Signature, arguments: Sequence[Value]
+    ) -> Value:
         return builder.load(builder.inttoptr(arguments[0], ir.IntType(64).as_pointer()), align=1)
 
     return types.uint64(types.int64), build
@@ -123,8 +142,10 @@ def _store_in_python(target: int, word: int) -> None:
 
 
 @intrinsic(twin=_store_in_python)
-def _store(_: Any, target: Any, word: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+def _store(_: object, target: NumbaType, word: NumbaType) -> Lowering:
+    def build(
+        context: Context, builder: Builder, signature: Signature, arguments: Sequence[Value]
+    ) -> None:
         to = builder.inttoptr(arguments[0], ir.IntType(64).as_pointer())
         builder.store(arguments[1], to, align=1)
 
@@ -132,7 +153,7 @@ def _store(_: Any, target: Any, word: Any) -> Any:
 
 
 @helper
-def mix(word: Any) -> Any:
+def mix(word: Word) -> Word:
     """SplitMix64's finaliser: a bijection in which every input bit reaches every output bit."""
     word = (word ^ (word >> 30)) * u64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> 27)) * u64(0x94D049BB133111EB)
@@ -140,6 +161,6 @@ def mix(word: Any) -> Any:
 
 
 @helper
-def scale(word: Any, size: Any) -> Any:
+def scale(word: Word, size: int) -> int:
     """Maps a uniform word to a uniform position below `size`."""
     return i64(multiply_add(word, u64(size), ZERO, ZERO)[0])

@@ -11,8 +11,8 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Bytes, Mask, Offsets
 from freqbeam.algorithms.errors import InputError
 from freqbeam.algorithms.keys import foreign
 
@@ -26,12 +26,12 @@ _COMMONEST = frozenset([str, bytes, int, float])
 class KeyBuffer(NamedTuple):
     """Many keys in Arrow's layout: key i is `data[offsets[i]:offsets[i + 1]]`."""
 
-    data: NDArray[np.uint8]
-    offsets: NDArray[np.int64]
-    nulls: NDArray[np.bool_] | None = None
+    data: Bytes
+    offsets: Offsets
+    nulls: Mask | None = None
 
 
-def canonical(key: Any) -> bytes | None:
+def canonical(key: object) -> bytes | None:
     """The bytes that stand for a scalar or a flat record of scalars; None for the null key."""
     if type(key) in _COMMONEST:
         return _canonical_scalar(key)
@@ -82,7 +82,7 @@ def _composite_part(part: bytes | None) -> bytes:
     return bytes([PART_MARK]) + len(part).to_bytes(4, "little") + part
 
 
-def _canonical_scalar(value: Any) -> bytes | None:
+def _canonical_scalar(value: object) -> bytes | None:
     match value:
         case str():
             try:
@@ -128,7 +128,7 @@ def _canonical_scalar(value: Any) -> bytes | None:
     )
 
 
-def _canonical_arrow(scalar: Any) -> bytes | None:
+def _canonical_arrow(scalar: foreign.ArrowScalar) -> bytes | None:
     """An Arrow scalar's spelling. Its dates and times have more years and digits than Python's."""
     if not scalar.is_valid:
         return None
@@ -141,7 +141,7 @@ def _canonical_arrow(scalar: Any) -> bytes | None:
         return _canonical_scalar(scalar.as_py())
     moment = _trim_fraction(str(np.datetime64(scalar.value, scalar.type.unit)))
     if kind.startswith("timestamp"):
-        return moment + b"Z" * bool(scalar.type.tz)
+        return moment + b"Z" if scalar.type.tz else moment
     if moment == b"1970-01-02T00:00:00":
         return b"24:00:00"
     if not moment.startswith(b"1970-01-01T"):

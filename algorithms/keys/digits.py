@@ -1,10 +1,9 @@
 """Integers as decimal text, their canonical form. Arrow's cast takes twice as long."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Bytes, Offsets, Word, Words
 from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.algorithms.kernels.words import (
     ZERO,
@@ -16,7 +15,8 @@ from freqbeam.algorithms.kernels.words import (
     u64,
 )
 
-_LONGEST, _PADDED = 20, 24
+_LONGEST = 20
+_PADDED = 24
 _AT_ONCE = 256
 _LAST_DIGIT = u64(1 << 56)
 _MINUS = ord("-")
@@ -24,19 +24,20 @@ _ASCII_ZEROS = u64(int.from_bytes(b"0" * 8))
 _EIGHT_DIGITS = u64(10**8)
 
 
-def decimal_text(values: NDArray[Any]) -> tuple[NDArray[np.uint8], NDArray[np.int64]]:
+def decimal_text(values: NDArray[np.integer]) -> tuple[Bytes, Offsets]:
     """Integers in decimal, as the data and offsets of a KeyBuffer."""
     is_signed = values.dtype.kind == "i"
     words = values.astype(np.int64 if is_signed else np.uint64, copy=False).view(np.uint64)
     data = np.empty(_LONGEST * len(values) + _PADDED, np.uint8)
-    offsets, padded = np.zeros(len(values) + 1, np.int64), np.empty(3 * _AT_ONCE + 3, np.uint64)
+    offsets = np.zeros(len(values) + 1, np.int64)
+    padded = np.empty(3 * _AT_ONCE + 3, np.uint64)
     _write_all(words, is_signed, padded, padded.view(np.uint8), data, offsets)
     return data[: offsets[-1]], offsets
 
 
 @kernel
 def _write_all(
-    words: Any, is_signed: bool, padded: Any, text: Any, data: Any, offsets: Any
+    words: Words, is_signed: bool, padded: Words, text: Bytes, data: Bytes, offsets: Offsets
 ) -> None:
     """Writes the numbers end to end.
 
@@ -50,7 +51,8 @@ def _write_all(
             word = choose(is_signed & (i64(word) < 0), ZERO - word, word)
             upper = word // _EIGHT_DIGITS
             top = upper // _EIGHT_DIGITS
-            padded[3 * row], padded[3 * row + 1] = top, upper - top * _EIGHT_DIGITS
+            padded[3 * row] = top
+            padded[3 * row + 1] = upper - top * _EIGHT_DIGITS
             padded[3 * row + 2] = word - upper * _EIGHT_DIGITS
         for index in range(3 * size):
             padded[index] = _digits(padded[index])
@@ -69,7 +71,7 @@ def _write_all(
 
 
 @helper
-def _digits(value: Any) -> Any:
+def _digits(value: Word) -> Word:
     """Eight digits, one in each byte. Each step halves all the lanes of the word at once."""
     upper = (value & u64(0xFFFF_FFFF)) * u64(109_951_163) >> u64(40)  # a ten-thousandth
     lanes = upper | (value - upper * u64(10_000)) << u64(32)

@@ -8,6 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from freqbeam.algorithms.arrays import Mask
+
+# These are recognised by the names of their classes, so no type checker can know them.
+KeyArray = Any  # an array of NumPy or Arrow, or a Series or its like
+ArrowScalar = Any
+PlainKeys = np.ndarray | list[Any]
+
 _MISSING = {("pandas", "NAType"), ("pandas", "NaTType"), ("numpy", "MaskedConstant")}
 _ARRAYS = {
     ("numpy", "ndarray"),
@@ -20,19 +27,19 @@ _ARRAYS = {
 }
 
 
-def is_array_of_keys(value: Any) -> bool:
+def is_array_of_keys(value: object) -> bool:
     """Whether this is many keys at once: an array of NumPy or Arrow, or a Series or its like."""
     return bool(_lineage(value) & _ARRAYS) and not is_missing(value)
 
 
-def key_batches(array: Any, size: int) -> Iterator[Any]:
+def key_batches(array: KeyArray, size: int) -> Iterator[PlainKeys]:
     """Such an array in slices, each a NumPy array or a list in which None is what was missing."""
     _check_one_dimension(array)
-    by_position = getattr(array, "iloc", array)
+    by_position = array.iloc if hasattr(array, "iloc") else array
     return (plain_keys(by_position[at : at + size]) for at in range(0, len(array), size))
 
 
-def plain_keys(array: Any) -> Any:
+def plain_keys(array: KeyArray) -> PlainKeys:
     """An array's keys. Only the array can tell whether a NaN in it stands for a missing value."""
     _check_one_dimension(array)
     if isinstance(array, np.ma.MaskedArray):
@@ -53,11 +60,11 @@ def plain_keys(array: Any) -> Any:
     return array.to_pylist() if name.endswith(("string", "binary")) else list(array)
 
 
-def is_missing(value: Any) -> bool:
+def is_missing(value: object) -> bool:
     return bool(_lineage(value) & _MISSING)
 
 
-def is_arrow_scalar(value: Any) -> bool:
+def is_arrow_scalar(value: object) -> bool:
     return ("pyarrow", "Scalar") in _lineage(value)
 
 
@@ -72,7 +79,7 @@ def key_parts(key: Any) -> tuple[Any, ...]:
     return (key,)
 
 
-def _lineage(value: Any) -> frozenset[tuple[str, str]]:
+def _lineage(value: object) -> frozenset[tuple[str, str]]:
     kind: Any = type(value)
     return _classes_of(kind)
 
@@ -83,12 +90,12 @@ def _classes_of(kind: type) -> frozenset[tuple[str, str]]:
     return frozenset((base.__module__.partition(".")[0], base.__name__) for base in kind.__mro__)
 
 
-def _check_one_dimension(array: Any) -> None:
+def _check_one_dimension(array: KeyArray) -> None:
     if getattr(array, "ndim", 1) != 1:
         raise TypeError(f"an array of keys has one dimension, not {array.ndim}")
 
 
-def _with_nulls(values: Any, missing: Any) -> Any:
+def _with_nulls(values: PlainKeys, missing: Mask) -> PlainKeys:
     if not missing.any():
         return values
     return [None if gone else value for value, gone in zip(values, missing.tolist(), strict=True)]

@@ -11,15 +11,15 @@ as many points as they have limbs. A bijective mixer then spreads the two values
 
 import functools
 import hashlib
-from typing import Any
 
 import numpy as np
 
+from freqbeam.algorithms.arrays import Bytes, Mask, Offsets, Word, Words
 from freqbeam.algorithms.errors import OptionError
 from freqbeam.algorithms.kernels.bits import lowest
 from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.algorithms.kernels.memory import CHUNK, address
-from freqbeam.algorithms.kernels.words import ONE, ZERO, Words, load_word, mix, multiply_add, u64
+from freqbeam.algorithms.kernels.words import ONE, ZERO, load_word, mix, multiply_add, u64
 from freqbeam.algorithms.keys.canonical import KeyBuffer
 from freqbeam.algorithms.keys.vector_hashing import (
     LEAST_BYTES,
@@ -41,7 +41,8 @@ _SECOND = u64(_RUN + 1)  # where the second polynomial's powers start
 def hash_keys(keys: KeyBuffer, seed: int) -> tuple[Words, Words]:
     """The high and low words of each key's id."""
     count = len(keys.offsets) - 1
-    high, low = np.empty(count, np.uint64), np.empty(count, np.uint64)
+    high = np.empty(count, np.uint64)
+    low = np.empty(count, np.uint64)
     nulls = np.empty(0, np.bool_) if keys.nulls is None else keys.nulls
     _hash(keys.data, keys.offsets, nulls, *_powers(seed), high, low)
     return high, low
@@ -69,14 +70,15 @@ def check_seed(seed: int) -> None:
 @functools.lru_cache(maxsize=16)
 def _powers(seed: int) -> tuple[Words, Words]:
     """For each polynomial in turn its offset and x, x^2, ... x^_RUN, and the same for vectors."""
-    numbers, powers = seeded_numbers(seed, "id", 4, PRIME), []
+    numbers = seeded_numbers(seed, "id", 4, PRIME)
+    powers = []
     for x, offset in (numbers[:2], numbers[2:]):
         powers += [offset, *(pow(x, exponent, PRIME) for exponent in range(1, _RUN + 1))]
     return np.array(powers, np.uint64), coefficients([powers[1:_SECOND], powers[_SECOND + 1 :]])
 
 
 @helper
-def reduce_mersenne(high: Any, low: Any) -> Any:
+def reduce_mersenne(high: Word, low: Word) -> Word:
     """A number below 2^124, modulo 2^61 - 1."""
     folded = (low & _P) + ((high << 3) | (low >> 61))
     folded = (folded & _P) + (folded >> 61)
@@ -84,13 +86,13 @@ def reduce_mersenne(high: Any, low: Any) -> Any:
 
 
 @helper
-def multiply_add_mersenne(a: Any, b: Any, c: Any) -> Any:
+def multiply_add_mersenne(a: Word, b: Word, c: Word) -> Word:
     high, low = multiply_add(a, b, ZERO, c)
     return reduce_mersenne(high, low)
 
 
 @helper
-def _last_limb(data: Any, at: Any, size: Any) -> Any:
+def _last_limb(data: Bytes, at: int, size: int) -> Word:
     if at + 8 <= len(data):
         return lowest(load_word(data, at), 8 * size)
     limb = ZERO
@@ -100,7 +102,9 @@ def _last_limb(data: Any, at: Any, size: Any) -> Any:
 
 
 @helper
-def _evaluate(data: Any, at: Any, end: Any, powers: Any, table: Any, a_low: Any, b_low: Any) -> Any:
+def _evaluate(
+    data: Bytes, at: int, end: int, powers: Words, table: Words, a_low: Word, b_low: Word
+) -> tuple[Word, Word]:
     """Both polynomials on at most one run of limbs, added to the given constant terms."""
     if end - at >= LEAST_BYTES and end + CHUNK <= len(data):
         a, b = add_products(address(data, at), end - at, address(table, 0))
@@ -111,7 +115,8 @@ def _evaluate(data: Any, at: Any, end: Any, powers: Any, table: Any, a_low: Any,
         limb = lowest(load_word(data, at), 8 * LIMB_BYTES)
         a_high, a_low = multiply_add(limb, powers[exponent], a_high, a_low)
         b_high, b_low = multiply_add(limb, powers[exponent + _SECOND], b_high, b_low)
-        at, exponent = at + LIMB_BYTES, exponent + ONE
+        at += LIMB_BYTES
+        exponent += ONE
     limb = _last_limb(data, at, end - at)
     a_high, a_low = multiply_add(limb, powers[exponent], a_high, a_low)
     b_high, b_low = multiply_add(limb, powers[exponent + _SECOND], b_high, b_low)
@@ -120,13 +125,15 @@ def _evaluate(data: Any, at: Any, end: Any, powers: Any, table: Any, a_low: Any,
 
 @kernel
 def _hash(
-    data: Any, offsets: Any, nulls: Any, powers: Any, table: Any, high: Any, low: Any
+    data: Bytes, offsets: Offsets, nulls: Mask, powers: Words, table: Words, high: Words, low: Words
 ) -> None:
     for key in range(len(high)):
-        start, end = offsets[key], offsets[key + 1]
+        start = offsets[key]
+        end = offsets[key + 1]
         tag = u64(end - start + 1)
         if len(nulls) and nulls[key]:
-            end, tag = start, ZERO
+            end = start
+            tag = ZERO
         a = b = ZERO
         while end - start > _RUN_BYTES:  # Horner's rule over whole runs, from the last one
             at = start + (end - start - 1) // _RUN_BYTES * _RUN_BYTES
@@ -134,7 +141,8 @@ def _hash(
             a = multiply_add_mersenne(a, powers[_RUN], ZERO)
             b = multiply_add_mersenne(b, powers[_SECOND + u64(_RUN)], ZERO)
             end = at
-        a, b = a + powers[0] + tag, b + powers[_SECOND] + tag
+        a = a + powers[0] + tag
+        b = b + powers[_SECOND] + tag
         high[key], low[key] = _evaluate(data, start, end, powers, table, a, b)
     for key in range(len(high)):  # a loop of its own, which the compiler can make into vectors
         low[key] = mix(low[key])

@@ -1,9 +1,9 @@
 """`str.lower()` for many keys at once. Arrow's own knows neither a final sigma nor a dotted I."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Bytes, Offsets
 from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.algorithms.kernels.words import i64, u64
 from freqbeam.algorithms.keys.canonical import KeyBuffer
@@ -30,16 +30,25 @@ def lower_case(keys: KeyBuffer) -> KeyBuffer:
 
 
 @kernel
-def _lower(data: Any, offsets: Any, classes: Any, lower: Any, out: Any, ends: Any) -> None:
+def _lower(
+    data: Bytes,
+    offsets: Offsets,
+    classes: Bytes,
+    lower: NDArray[np.uint32],
+    out: Bytes,
+    ends: Offsets,
+) -> None:
     written = 0
     for row in range(len(offsets) - 1):
-        start, stop = offsets[row], offsets[row + 1]
+        start = offsets[row]
+        stop = offsets[row + 1]
         at = start
         while at < stop:
             byte = data[u64(at)]
             if byte < ASCII_END:
                 out[u64(written)] = lower[byte]
-                at, written = at + 1, written + 1
+                at += 1
+                written += 1
                 continue
             code, size = decode(data, at, stop)
             if size == 1:
@@ -56,17 +65,21 @@ def _lower(data: Any, offsets: Any, classes: Any, lower: Any, out: Any, ends: An
 
 
 @helper
-def _is_final(data: Any, start: Any, sigma: Any, stop: Any, classes: Any) -> Any:
+def _is_final(data: Bytes, start: int, sigma: int, stop: int, classes: Bytes) -> bool:
     """Whether a cased character comes before a sigma and none after it, ignorable ones aside."""
-    before, end = CASE_IGNORABLE, sigma
+    before = CASE_IGNORABLE
+    end = sigma
     while before & CASE_IGNORABLE and end > start:
         at = end - 1
         while at > max(start, end - 4) and data[at] >> 6 == 2:
             at -= 1
         code, size = decode(data, at, end)
-        before, end = i64(classes[code]) if at + size == end else 0, at
-    after, at = CASE_IGNORABLE, sigma + 2
+        before = i64(classes[code]) if at + size == end else 0
+        end = at
+    after = CASE_IGNORABLE
+    at = sigma + 2
     while after & CASE_IGNORABLE and at < stop:
         code, size = decode(data, at, stop)
-        after, at = i64(classes[code]), at + size
-    return before & CASED != 0 and after & CASED == 0
+        after = i64(classes[code])
+        at += size
+    return (before & CASED) != 0 and (after & CASED) == 0

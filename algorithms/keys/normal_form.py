@@ -8,16 +8,13 @@ with a later ASCII one, or moves across it.
 import unicodedata
 
 import numpy as np
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Bytes, Offsets
 from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.algorithms.kernels.words import i64, load_word, u64
 from freqbeam.algorithms.keys.canonical import KeyBuffer
 from freqbeam.algorithms.keys.characters import ASCII_END, NOT_SPACE, characters_for, decode
 from freqbeam.algorithms.keys.rules import NORMAL_FORMS
-
-Bytes = NDArray[np.uint8]
-Indices = NDArray[np.int64]
 
 _SPACE = 0x20
 _HIGH_BITS = u64(0x8080_8080_8080_8080)
@@ -41,7 +38,8 @@ def normalized(keys: KeyBuffer, form: str) -> KeyBuffer:
 def squeezed(keys: KeyBuffer) -> KeyBuffer:
     """`" ".join(key.split())` of each key."""
     used = keys.data[keys.offsets[0] : keys.offsets[-1]]
-    out, ends = np.empty(len(used), np.uint8), np.zeros(len(keys.offsets), np.int64)
+    out = np.empty(len(used), np.uint8)
+    ends = np.zeros(len(keys.offsets), np.int64)
     _squeeze(keys.data, keys.offsets, characters_for(used).classes, out, ends)
     return KeyBuffer(out[: ends[-1]], ends, keys.nulls)
 
@@ -63,7 +61,7 @@ def _next_stretch(data: Bytes, at: int, stop: int) -> tuple[int, int]:
 
 
 @kernel
-def _take_stretches(data: Bytes, offsets: Indices, out: Bytes) -> int:
+def _take_stretches(data: Bytes, offsets: Offsets, out: Bytes) -> int:
     """Writes each stretch with a zero byte after it, and gives the size of all that."""
     written = 0
     for row in range(len(offsets) - 1):
@@ -80,12 +78,13 @@ def _take_stretches(data: Bytes, offsets: Indices, out: Bytes) -> int:
 
 @kernel
 def _put_stretches(
-    data: Bytes, offsets: Indices, stretches: Bytes, out: Bytes, ends: Indices
+    data: Bytes, offsets: Offsets, stretches: Bytes, out: Bytes, ends: Offsets
 ) -> None:
     """Copies the keys, with `stretches` in place of those that were taken from them."""
     written = taken = 0
     for row in range(len(offsets) - 1):
-        at, stop = offsets[row], offsets[row + 1]
+        at = offsets[row]
+        stop = offsets[row + 1]
         while at < stop:
             start, end = _next_stretch(data, at, stop)
             for kept in range(at, start):
@@ -94,29 +93,33 @@ def _put_stretches(
             if start < end:
                 while stretches[u64(taken)]:
                     out[u64(written)] = stretches[u64(taken)]
-                    written, taken = written + 1, taken + 1
+                    written += 1
+                    taken += 1
                 taken += 1
             at = end
         ends[row + 1] = written
 
 
 @kernel
-def _squeeze(data: Bytes, offsets: Indices, classes: Bytes, out: Bytes, ends: Indices) -> None:
+def _squeeze(data: Bytes, offsets: Offsets, classes: Bytes, out: Bytes, ends: Offsets) -> None:
     written = 0
     for row in range(len(offsets) - 1):
-        at, stop, was_text = offsets[row], offsets[row + 1], 0
+        at = offsets[row]
+        stop = offsets[row + 1]
+        was_text = 0
         while at < stop:
             # The edges of words cannot be predicted, so they are added up and not branched on.
             byte = i64(data[u64(at)])
             code, size = (byte, 1) if byte < ASCII_END else decode(data, at, stop)
             is_text = i64(classes[u64(code)] & NOT_SPACE != 0)
-            out[u64(written)] = _SPACE ^ (byte ^ _SPACE) & -is_text
+            out[u64(written)] = _SPACE ^ ((byte ^ _SPACE) & -is_text)  # the byte, or a space
             written += is_text | was_text
             if size > 1 and is_text:
                 for later in range(at + 1, at + size):
                     out[u64(written)] = data[u64(later)]
                     written += 1
-            at, was_text = at + size, is_text
+            at += size
+            was_text = is_text
         if written > ends[row] and not was_text:
             written -= 1
         ends[row + 1] = written

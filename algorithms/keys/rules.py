@@ -119,12 +119,12 @@ class KeyRules:
 
     def as_dict(self) -> dict[str, Any]:
         """The rules that are set, as JSON holds them."""
-        values = ((one, getattr(self, one.name)) for one in options_of(self))
-        return {
-            one.name: list(value) if isinstance(value, tuple) else value
-            for one, value in values
-            if value != one.default
-        }
+        rules = {}
+        for declared in options_of(self):
+            value = getattr(self, declared.name)
+            if value != declared.default:
+                rules[declared.name] = list(value) if isinstance(value, tuple) else value
+        return rules
 
     def stored(self) -> dict[str, Any]:
         """The fields of a summary or a sketch's header from which `rules_of` reads the rules."""

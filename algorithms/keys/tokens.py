@@ -5,11 +5,12 @@ stretch of those bytes, and takes one copy however many tokens it has.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Bytes, Offsets, Positions
 from freqbeam.algorithms.kernels.compilation import kernel
 from freqbeam.algorithms.kernels.words import i64, load_word, store_word, u64
 from freqbeam.algorithms.keys.canonical import KeyBuffer
@@ -23,22 +24,22 @@ _STRIDE = 32  # bytes are copied this many at a time, so every buffer has as man
 
 
 class Ngrams(NamedTuple):
-    """A piece of n-grams.
+    """A *piece*: as many n-grams as are made at one time.
 
     Key i is `data[offsets[i]:offsets[i + 1]]`, and comes from the record `rows[i]`.
     """
 
-    data: NDArray[np.uint8]
+    data: Bytes
     offsets: NDArray[np.int32]
-    rows: NDArray[np.int64]
+    rows: Positions
 
 
 class _Tokens(NamedTuple):
     """A window of tokens. Token i and its separator are `data[starts[i]:starts[i + 1]]`."""
 
-    data: NDArray[np.uint8]
-    starts: NDArray[np.int64]
-    rows: NDArray[np.int64]
+    data: Bytes
+    starts: Offsets
+    rows: Positions
 
 
 def ngrams(records: KeyBuffer, tokens: str, n: int) -> Iterator[Ngrams]:
@@ -48,7 +49,8 @@ def ngrams(records: KeyBuffer, tokens: str, n: int) -> Iterator[Ngrams]:
     """
     gap = int(tokens in _CLASS_OF_RUNS)
     for window in _windows(records, tokens, overlap=n - 1):
-        first, end = 0, len(window.rows) - n + 1
+        first = 0
+        end = len(window.rows) - n + 1
         while first < end:
             room = max(BYTES_PER_PIECE, window.starts[first + n] - window.starts[first])
             piece = Ngrams(
@@ -64,12 +66,16 @@ def ngrams(records: KeyBuffer, tokens: str, n: int) -> Iterator[Ngrams]:
 
 def _windows(records: KeyBuffer, tokens: str, overlap: int) -> Iterator[_Tokens]:
     """Some tokens at a time, each window after the last few of the one before it."""
-    data, offsets = records.data, records.offsets
+    data = records.data
+    offsets = records.offsets
     classes = characters_for(data[offsets[0] : offsets[-1]]).classes
     joined = np.empty(offsets[-1] - offsets[0] + len(offsets) + _STRIDE, np.uint8)
     capacity = min(KEYS_PER_PIECE + overlap, len(joined))
-    starts, rows = np.zeros(capacity + 1, np.int64), np.empty(capacity, np.int64)
-    row, at, kept = 0, int(offsets[0]), 0
+    starts = np.zeros(capacity + 1, np.int64)
+    rows = np.empty(capacity, np.int64)
+    row = 0
+    at = int(offsets[0])
+    kept = 0
     while True:
         state = row, at, kept, joined, starts, rows
         if tokens in _CLASS_OF_RUNS:
@@ -80,29 +86,29 @@ def _windows(records: KeyBuffer, tokens: str, overlap: int) -> Iterator[_Tokens]
         if row == len(offsets) - 1:
             return
         kept = overlap
-        starts[: kept + 1], rows[:kept] = (
-            starts[count - kept : count + 1],
-            rows[count - kept : count],
-        )
+        starts[: kept + 1] = starts[count - kept : count + 1]
+        rows[:kept] = rows[count - kept : count]
 
 
 @kernel
 def _find_runs(
-    data: Any,
-    offsets: Any,
-    classes: Any,
+    data: Bytes,
+    offsets: Offsets,
+    classes: Bytes,
     wanted: int,
     row: int,
     at: int,
     count: int,
-    joined: Any,
-    starts: Any,
-    rows: Any,
+    joined: Bytes,
+    starts: Offsets,
+    rows: Positions,
 ) -> tuple[int, int, int]:
     """Adds runs of one class as tokens until `rows` is full. Gives the row, position and count."""
     written = starts[count]
     while row < len(offsets) - 1:
-        stop, first, was_in = offsets[row + 1], count, 0
+        stop = offsets[row + 1]
+        first = count
+        was_in = 0
         while at < stop:
             # The edges of words cannot be predicted, so they are added up and not branched on.
             byte = i64(data[u64(at)])
@@ -113,13 +119,14 @@ def _find_runs(
             if count > len(rows):
                 rows[first:] = row
                 return row, at, len(rows)
-            joined[u64(written)] = _SPACE ^ (byte ^ _SPACE) & -is_in
+            joined[u64(written)] = _SPACE ^ ((byte ^ _SPACE) & -is_in)  # the byte, or a space
             written += is_in | was_in
             if size > 1 and is_in:
                 for later in range(at + 1, at + size):
                     joined[u64(written)] = data[u64(later)]
                     written += 1
-            at, was_in = at + size, is_in
+            at += size
+            was_in = is_in
         joined[written] = _SPACE
         written += was_in
         rows[first:count] = row
@@ -130,7 +137,14 @@ def _find_runs(
 
 @kernel
 def _find_characters(
-    data: Any, offsets: Any, row: int, at: int, count: int, joined: Any, starts: Any, rows: Any
+    data: Bytes,
+    offsets: Offsets,
+    row: int,
+    at: int,
+    count: int,
+    joined: Bytes,
+    starts: Offsets,
+    rows: Positions,
 ) -> tuple[int, int, int]:
     """Adds single code points as tokens, with no separator, as `_find_runs` adds runs."""
     written = starts[count]
@@ -142,8 +156,10 @@ def _find_characters(
             end = at + decode(data, at, stop)[1]
             while at < end:
                 joined[u64(written)] = data[u64(at)]
-                at, written = at + 1, written + 1
-            rows[u64(count)], starts[u64(count + 1)] = row, written
+                at += 1
+                written += 1
+            rows[u64(count)] = row
+            starts[u64(count + 1)] = written
             count += 1
         row += 1
     return row, at, count
@@ -151,18 +167,20 @@ def _find_characters(
 
 @kernel
 def _join(
-    joined: Any,
-    starts: Any,
-    rows: Any,
+    joined: Bytes,
+    starts: Offsets,
+    rows: Positions,
     first: int,
     n: int,
     gap: int,
-    out: Any,
-    offsets: Any,
-    out_rows: Any,
+    out: Bytes,
+    offsets: NDArray[np.int32],
+    out_rows: Positions,
 ) -> tuple[int, int]:
     """Writes n-grams until `out` is full. Gives the token to go on from, and their number."""
-    count = written = offsets[0] = 0
+    count = 0
+    written = 0
+    offsets[0] = 0
     while first + n <= len(rows):
         row = rows[u64(first)]
         if row == rows[u64(first + n - 1)]:
@@ -174,7 +192,8 @@ def _join(
                 for word in range(done, done + _STRIDE, 8):
                     store_word(out, written + word, load_word(joined, start + word))
             written += size
-            out_rows[u64(count)], offsets[u64(count + 1)] = row, written
+            out_rows[u64(count)] = row
+            offsets[u64(count + 1)] = written
             count += 1
         first += 1
     return first, count

@@ -7,16 +7,24 @@ are put together modulo the prime at the end. The result is that of the plain lo
 
 import ctypes
 from collections.abc import Sequence
-from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
 
-from freqbeam.algorithms.kernels.compilation import intrinsic
+from freqbeam.algorithms.arrays import Word, Words
+from freqbeam.algorithms.kernels.compilation import (
+    Builder,
+    Context,
+    Lowering,
+    NumbaType,
+    Signature,
+    Value,
+    intrinsic,
+)
 from freqbeam.algorithms.kernels.memory import CHUNK
-from freqbeam.algorithms.kernels.words import Words, u64
+from freqbeam.algorithms.kernels.words import u64
 
 PRIME_BITS = 61
 PRIME = 2**PRIME_BITS - 1
@@ -24,7 +32,8 @@ LIMB_BYTES = 7
 _LANES = CHUNK // 8
 # A lane adds two products of under 2^59 in each step, so these steps cannot overflow it.
 MOST_LIMBS = 15 * _LANES
-_DIGIT_BITS, _LOW_BITS = 28, 31
+_DIGIT_BITS = 28
+_LOW_BITS = 31
 
 _WORD = ir.IntType(64)
 _WORDS = ir.VectorType(_WORD, _LANES)
@@ -42,7 +51,7 @@ LEAST_BYTES = 48 if _has_wide_vectors() else 224
 
 
 def coefficients(powers: Sequence[Sequence[int]]) -> Words:
-    """The table that `add_products` takes, from each polynomial's x, x^2, ... x^MOST_LIMBS.
+    """The lookup array that `add_products` takes, from each polynomial's x, x^2, ... x^MOST_LIMBS.
 
     It is laid out by step, polynomial, part, digit and lane.
     """
@@ -52,7 +61,7 @@ def coefficients(powers: Sequence[Sequence[int]]) -> Words:
     return parts.transpose(2, 1, 0, 4, 3).ravel()
 
 
-def _add_products_in_python(source: int, size: int, table: int) -> tuple[Any, ...]:
+def _add_products_in_python(source: int, size: int, table: int) -> tuple[Word, ...]:
     data = ctypes.string_at(source, size)
     factors = memoryview(ctypes.string_at(table, 8 * 8 * MOST_LIMBS)).cast("Q")
     sums = [0, 0]
@@ -65,21 +74,25 @@ def _add_products_in_python(source: int, size: int, table: int) -> tuple[Any, ..
 
 
 @intrinsic(twin=_add_products_in_python)
-def add_products(_: Any, source: Any, size: Any, table: Any) -> Any:
+def add_products(_: object, source: NumbaType, size: NumbaType, table: NumbaType) -> Lowering:
     """For each polynomial, a word that equals the sum of limbs times powers, modulo the prime.
 
     `source` is the address of at most MOST_LIMBS limbs, after which CHUNK more bytes are read.
     """
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def build(
+        context: Context, builder: Builder, signature: Signature, arguments: Sequence[Value]
+    ) -> Value:
         source, size, table = arguments
         table = builder.inttoptr(table, _WORDS.as_pointer())
         before = builder.block
-        loop, after = builder.append_basic_block(), builder.append_basic_block()
+        loop = builder.append_basic_block()
+        after = builder.append_basic_block()
         builder.branch(loop)
 
         builder.position_at_end(loop)
-        step, sums = builder.phi(_WORD), [builder.phi(_WORDS) for _ in range(4)]
+        step = builder.phi(_WORD)
+        sums = [builder.phi(_WORDS) for _ in range(4)]
         done = builder.mul(step, _WORD(LIMB_BYTES * _LANES))
         left = builder.sub(size, done)
         digits = _digits(builder, builder.add(source, done), left)
@@ -102,7 +115,7 @@ def add_products(_: Any, source: Any, size: Any, table: Any) -> Any:
     return types.UniTuple(types.uint64, 2)(*[types.int64] * 3), build
 
 
-def _digits(builder: Any, source: Any, left: Any) -> tuple[Any, Any]:
+def _digits(builder: Builder, source: Value, left: Value) -> tuple[Value, Value]:
     """The low and the high digits of the limbs at an address, with zeros after `left` bytes."""
     loaded = builder.load(builder.inttoptr(source, _BYTES.as_pointer()), align=1)
     wanted = builder.select(builder.icmp_signed("<", left, _WORD(CHUNK)), left, _WORD(CHUNK))
@@ -117,7 +130,7 @@ def _digits(builder: Any, source: Any, left: Any) -> tuple[Any, Any]:
     return builder.and_(limbs, mask), builder.and_(builder.lshr(limbs, _WORDS(_DIGIT_BITS)), mask)
 
 
-def _add_to(builder: Any, total: Any, digits: Sequence[Any], row: Any) -> Any:
+def _add_to(builder: Builder, total: Value, digits: Sequence[Value], row: Value) -> Value:
     """Adds the products of the digits and the vectors at `row`."""
     for number, digit in enumerate(digits):
         stored = builder.load(builder.gep(row, [_WORD(number)]), align=8)
@@ -126,7 +139,7 @@ def _add_to(builder: Any, total: Any, digits: Sequence[Any], row: Any) -> Any:
     return total
 
 
-def _put_together(builder: Any, low: Any, high: Any) -> Any:
+def _put_together(builder: Builder, low: Value, high: Value) -> Value:
     """The sum of `low + high * 2^31` over the lanes. Since 2^61 is 1, high bits wrap around."""
     below = builder.and_(builder.shl(high, _WORDS(_LOW_BITS)), _WORDS(PRIME))
     wrapped = builder.add(below, builder.lshr(high, _WORDS(PRIME_BITS - _LOW_BITS)))
@@ -135,16 +148,17 @@ def _put_together(builder: Any, low: Any, high: Any) -> Any:
     return builder.extract_element(_add_halves(builder, _add_halves(builder, four)), _WORD(0))
 
 
-def _fold(builder: Any, lanes: Any) -> Any:
+def _fold(builder: Builder, lanes: Value) -> Value:
     """The same numbers modulo the prime, each below 2^61 + 8."""
     above = builder.lshr(lanes, lanes.type(PRIME_BITS))
     return builder.add(builder.and_(lanes, lanes.type(PRIME)), above)
 
 
-def _add_halves(builder: Any, lanes: Any) -> Any:
-    order, half = list(range(lanes.type.count)), lanes.type.count // 2
+def _add_halves(builder: Builder, lanes: Value) -> Value:
+    order = list(range(lanes.type.count))
+    half = lanes.type.count // 2
     return builder.add(_pick(builder, lanes, order[:half]), _pick(builder, lanes, order[half:]))
 
 
-def _pick(builder: Any, vector: Any, order: list[int]) -> Any:
+def _pick(builder: Builder, vector: Value, order: list[int]) -> Value:
     return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(order))(order))

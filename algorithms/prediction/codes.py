@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-from freqbeam.algorithms.prediction.count_shapes import Counts, Floats
+from freqbeam.algorithms.arrays import Floats
+from freqbeam.algorithms.prediction.count_shapes import Counts
 
 SAMPLE = 4096
 

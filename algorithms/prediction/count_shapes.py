@@ -5,12 +5,10 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Floats
 from freqbeam.algorithms.cost.bisection import solve
 from freqbeam.algorithms.errors import OptionError
-
-Floats = NDArray[np.float64]
 
 SHAPES = ("even", "zipf", "mixed")
 _MOST_RECORDS = 10**18
@@ -42,15 +40,19 @@ class Counts(NamedTuple):
 
     @classmethod
     def guessed(cls, records: int, distinct: int, shape: str) -> Self:
-        """Records that pick their key at random ("even"), counts with a power law ("zipf"), or
-        a tenth of the keys with a power law and two thirds of the repeats ("mixed")."""
+        """Counts that add up to these totals, in one of the SHAPES.
+
+        In "even", records pick their key at random. In "zipf", the counts follow a power law. In
+        "mixed", a tenth of the keys follow a power law and have two thirds of the repeats.
+        """
         if not 1 <= distinct <= records <= _MOST_RECORDS:
             raise OptionError("the records must be from 1 to 10^18, and no fewer than the distinct")
         mean = records / distinct
         if mean == 1 or distinct == 1:
             return cls(np.array([mean]), np.array([float(distinct)]))
         if shape == "mixed" and distinct >= 10:
-            few, repeats = distinct // 10, (records - distinct) * 2 // 3
+            few = distinct // 10
+            repeats = (records - distinct) * 2 // 3
             head = cls.guessed(few + repeats, few, "zipf")
             tail = cls.guessed(records - few - repeats, distinct - few, "even")
             return cls(np.append(head.times, tail.times), np.append(head.keys, tail.keys))

@@ -23,9 +23,17 @@ from freqbeam.algorithms.prediction.count_shapes import Counts
 from freqbeam.algorithms.prediction.prediction import Prediction
 
 # In bytes. A split's description is mostly its file's path.
-_SHARD_HEADER, _LAYER_HEADER, _PARTIAL_HEADER, _REPLY_HEADER, _REPLY_INDEX = 120, 130, 10, 7, 4
-_SPLIT, _STATISTICS_PER_READ, _STATISTICS_PER_PARTITION = 95, 55, 300
-_SLOT, _WEIGHTED_ID, _NODE_SUM = 26, 17, 8
+_SHARD_HEADER = 120
+_LAYER_HEADER = 130
+_PARTIAL_HEADER = 10
+_REPLY_HEADER = 7
+_REPLY_INDEX = 4
+_SPLIT = 95
+_STATISTICS_PER_READ = 55
+_STATISTICS_PER_PARTITION = 300
+_SLOT = 26
+_WEIGHTED_ID = 17
+_NODE_SUM = 8
 _KEYS_PER_NODE = 32
 
 
@@ -42,13 +50,25 @@ def predict_exact(
     """For 1, 2 or 3 passes with no rows, or for 2 with rows."""
     model = ExactModel(counts, passes, shape, rows=rows)
     moved = model.first_pass() + model.replies() + model.bookkeeping()
-    moved += {1: 0, 2: model.recovery(), 3: model.verification() + model.state()}[passes]
-    reads = 1 if passes == 1 else 2
-    held = model.state() * (passes < 3) + reads * model.splits_with_replies()
-    log = math.log2(max(4, counts.records))
-    per_record, formula = (log, "n log n") if passes == 1 else (math.log2(log), "n log log n")
-    held += rows * (model.splits_with_replies() + model.footprints())
-    name = f"exact, {passes} pass{'es' if passes > 1 else ''}{', rows' * rows}"
+    if passes == 1:
+        held = model.state() + model.splits_with_replies()
+    elif passes == 2:
+        moved += model.recovery()
+        held = model.state() + 2 * model.splits_with_replies()
+    else:
+        moved += model.verification() + model.state()
+        held = 2 * model.splits_with_replies()
+
+    name = "exact, 1 pass" if passes == 1 else f"exact, {passes} passes"
+    if rows:
+        name += ", rows"
+        held += model.splits_with_replies() + model.id_prefixes()
+
+    per_record = math.log2(max(4, counts.records))
+    formula = "n log n"
+    if passes > 1:
+        per_record = math.log2(per_record)
+        formula = "n log log n"
     bound = round(counts.records * per_record / 8)
     return Prediction(name, round(model.table()), round(moved), bound, formula, round(held), passes)
 
@@ -63,13 +83,15 @@ class ExactModel:
     """Each method gives the bytes of one part of the job."""
 
     def __init__(self, counts: Counts, passes: int, shape: Workload, *, rows: bool = False) -> None:
-        self.blocks = blocks = shape.blocks or default_blocks(counts.records)
+        blocks = shape.blocks or default_blocks(counts.records)
+        self.blocks = blocks
         records = shape.estimated_records or counts.records
         self._layout = Layout.choose(
             Method(passes=passes, seed=0), records=records, blocks=blocks, sensitive=rows
         )
         self.partitions = 2**self._layout.partition_bits
-        self._counts, self._keys = counts, counts.distinct
+        self._counts = counts
+        self._keys = counts.distinct
         self._count_bits = small_bits(sample_counts(counts, counts.keys))
 
         self._log_of_missing = math.log1p(-min(1 / blocks, 1 - 1e-9))
@@ -97,9 +119,8 @@ class ExactModel:
         owned = self._shared.sum()
         symbols = self._alone, owned, self.entries - self._keys
         mixed = self._hit(self._messages, owned + self._colliding) / self._messages
-        bits = mixed * (
-            2 * self.entries - max(symbols)
-        )  # where all symbols are alike, none is sent
+        # Where all symbols are alike, none is sent.
+        bits = mixed * (2 * self.entries - max(symbols))
         if owned >= 1:
             total = sample_counts(self._counts, self._shared)
             here = total / (self.blocks * -np.expm1(total * self._log_of_missing))
@@ -130,19 +151,22 @@ class ExactModel:
     def splits_with_replies(self) -> float:
         return self.replies() + self._messages * _REPLY_INDEX + self.blocks * _SPLIT
 
-    def footprints(self) -> float:
+    def id_prefixes(self) -> float:
+        """What blocks keep of their ids, to tell later whether one of them collided."""
         each = self.entries / self.blocks
-        width = sizing.footprint_width(math.ceil(each), self._colliding)
+        width = sizing.prefix_width(math.ceil(each), self._colliding)
         return self.blocks * listed_bits(each, 2.0**width) / 8
 
     def bookkeeping(self) -> float:
         passes = self._layout.passes
-        shuffles, reads = 2 + (passes == 3), passes + 1
+        shuffles = 3 if passes == 3 else 2
+        reads = passes + 1
         per_block = shuffles * _SPLIT + reads * _STATISTICS_PER_READ
         return self.blocks * per_block + self.partitions * _STATISTICS_PER_PARTITION
 
     def _partials(self, width: int, share: float) -> float:
-        entries, short = self.entries * share, min(width, 64)
+        entries = self.entries * share
+        short = min(width, 64)
         messages = self.blocks * self._hit(self.partitions, entries / self.blocks)
         if not messages:
             return 0
@@ -151,7 +175,8 @@ class ExactModel:
 
     def _entry_count_bits(self) -> float:
         """Draws the counts of some entries, and codes them as a partial does."""
-        random, log_of_missing = np.random.default_rng(0), self._log_of_missing
+        random = np.random.default_rng(0)
+        log_of_missing = self._log_of_missing
         total = random.permutation(sample_counts(self._counts, self._counts.keys * self._spread))
         before_first = np.log1p(random.random(SAMPLE) * np.expm1(total * log_of_missing))
         later = np.maximum(0, np.rint(total) - np.ceil(before_first / log_of_missing))

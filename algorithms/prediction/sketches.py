@@ -14,7 +14,8 @@ from freqbeam.algorithms.prediction.count_shapes import Counts
 from freqbeam.algorithms.prediction.prediction import Prediction
 from freqbeam.algorithms.sketches.grid import Grid, grid_for, is_low_error
 
-_SKETCH_HEADER, _RUN_HEADER = 115, 16
+_SKETCH_HEADER = 115
+_RUN_HEADER = 16
 _TWO_WAY_BITS = 15
 
 
@@ -36,11 +37,14 @@ def predict_f2_sketch(counts: Counts, epsilon: float, confidence: float) -> Pred
 
 def predict_set_sketch(keys: int, epsilon: float, confidence: float, protocol: str) -> Prediction:
     grid = grid_for(epsilon, confidence, protocol)
-    bound, formula = max(epsilon, 1e-150) ** -2, "1/ε²"
+    bound = max(epsilon, 1e-150) ** -2
+    formula = "1/ε²"
     if is_low_error(epsilon, keys):
-        bound, formula = keys * math.log2(2 + bound / keys), "d log(1/ε²d)"
+        bound = keys * math.log2(2 + bound / keys)
+        formula = "d log(1/ε²d)"
     elif protocol == "1":
-        bound, formula = bound * math.log2(keys), "log(d)/ε²"
+        bound = bound * math.log2(keys)
+        formula = "log(d)/ε²"
     size: int | None
     sent: int | None
     if grid.limit is not None:
@@ -68,7 +72,8 @@ def break_even_epsilon(counts: Counts, confidence: float, table_bytes: int) -> f
 
 def _counter_bits(counts: Counts, grid: Grid) -> float:
     """The shortest of the codes in `sketches.runs`."""
-    cells, records = float(grid.width), counts.records
+    cells = float(grid.width)
+    records = counts.records
     load = counts.distinct / cells
     occupied = cells * -math.expm1(-load)
     if load < 1 / 16:

@@ -1,15 +1,18 @@
-"""Decides which block has the winning record of a key that collided."""
+"""Decides which block has the winning record of a key that collided.
+
+The passes cannot tell, since they know only the key's cell. So each block that has the key sends a
+*claim*: the key's whole id, with the best rank that it has there. The least claim wins.
+"""
 
 import dataclasses
 from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Mask, Words
 from freqbeam.algorithms.errors import AccountingError
 from freqbeam.algorithms.kernels.search import MISSING, Directory
-from freqbeam.algorithms.kernels.words import Words
 from freqbeam.algorithms.ranks.ranks import Ranks
 from freqbeam.algorithms.table.sorted_counts import SortedCounts
 
@@ -29,9 +32,12 @@ class Claims:
         """Without ranks, the first block wins."""
         assert ids.low is not None
         rows = np.zeros((len(ids), 5), np.uint64)
-        rows[:, 0], rows[:, 1], rows[:, 4] = ids.high, ids.low, block
+        rows[:, 0] = ids.high
+        rows[:, 1] = ids.low
+        rows[:, 4] = block
         if ranks:
-            rows[:, 2], rows[:, 3] = ranks.high, ranks.low
+            rows[:, 2] = ranks.high
+            rows[:, 3] = ranks.low
         return cls(rows.tobytes())
 
     @classmethod
@@ -42,7 +48,7 @@ class Claims:
         is_best[1:] = (rows[1:, :2] != rows[:-1, :2]).any(axis=1)
         return cls(rows[is_best].tobytes())
 
-    def are_won(self, ids: SortedCounts, block: int) -> NDArray[np.bool_]:
+    def are_won(self, ids: SortedCounts, block: int) -> Mask:
         """Which of the ids that a block claimed are its own."""
         high, low, _, _, winners = self._rows.T.copy()
         at = Directory(high, low).locate(ids.high, ids.low)

@@ -6,17 +6,17 @@ then makes the block with the best rank the cell's owner, in place of the first 
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Positions, Rows, Words
 from freqbeam.algorithms.encoding import wire
 from freqbeam.algorithms.exact.blocks import Ids
 from freqbeam.algorithms.exact.partials import unpack_partials
 from freqbeam.algorithms.kernels.compilation import kernel
 from freqbeam.algorithms.kernels.search import Directory
-from freqbeam.algorithms.kernels.words import ONE, Words
+from freqbeam.algorithms.kernels.words import ONE
 from freqbeam.algorithms.table.shard import Cells
 from freqbeam.algorithms.table.sorted_counts import (
     FULL_WIDTH,
@@ -42,7 +42,9 @@ class Ranks(NamedTuple):
     @classmethod
     def of_values(cls, ids: SortedCounts, batches: Iterable[tuple[Ids, Words, Words]]) -> Self:
         """Each id's least rank in a block, and its first row with that rank."""
-        best, directory, start = cls.worst(len(ids)), Directory(ids.high, ids.low), 0
+        best = cls.worst(len(ids))
+        directory = Directory(ids.high, ids.low)
+        start = 0
         for batch, high, low in batches:
             rows = np.arange(start, start + len(high), dtype=np.uint64)
             _keep_least(directory.locate(batch.high, batch.low), high, low, rows, *best)
@@ -53,13 +55,14 @@ class Ranks(NamedTuple):
     def of_last(cls, ids: SortedCounts, batches: Sequence[Ids], block: int) -> Self:
         """Each id's last row in a block. A later block has a lesser rank."""
         rows = np.empty(len(ids), np.uint64)
-        directory, start = Directory(ids.high, ids.low), 0
+        directory = Directory(ids.high, ids.low)
+        start = 0
         for batch in batches:
             _keep_latest(directory.locate(batch.high, batch.low), start, rows)
             start += len(batch.high)
         return cls(np.full_like(rows, _WORST - 1 - block), np.zeros_like(rows), rows)
 
-    def take(self, rows: NDArray[Any]) -> Self:
+    def take(self, rows: Rows) -> Self:
         return type(self)(*(column[rows] for column in self))
 
 
@@ -86,20 +89,21 @@ def without_ranks(partials: Iterable[bytes]) -> list[bytes]:
 def with_best_owners(cells: Cells, ranked_partials: Sequence[bytes], bits: int) -> Cells:
     """The sum of these partials, with each cell owned by the first block that has its best rank."""
     cursors = [wire.Cursor(partial) for partial in ranked_partials]
-    entries, merged = unpack_partials([cursor.blob() for cursor in cursors], bits), cells.counts
+    entries = unpack_partials([cursor.blob() for cursor in cursors], bits)
+    merged = cells.counts
     sizes = np.diff(entries.edges).tolist()
     high = np.concatenate(list(map(_unpack, cursors, sizes)))
     low = np.concatenate(list(map(_unpack, cursors, sizes)))
-    sent, best = entries.columns, Ranks.worst(len(merged))
+    sent = entries.columns
+    best = Ranks.worst(len(merged))
     at = Directory(merged.high, merged.low).locate(truncate(sent.high, cells.width), sent.low)
     _keep_least(at, high, low, sent.owner, *best)
-    return cells._replace(
-        counts=dataclasses.replace(merged, claim=best.place << ONE | merged.shared)
-    )
+    ownership = best.place << ONE | merged.shared
+    return Cells(cells.width, dataclasses.replace(merged, ownership=ownership))
 
 
 def _pack(words: Words) -> bytes:
-    """Less their least, in as many whole bytes as the largest then needs."""
+    """The words less their least, each in as many whole bytes as the largest then needs."""
     least = words.min()
     size = (int(words.max() - least).bit_length() + 7) // 8
     digits = (words - least).astype("<u8").view(np.uint8).reshape(-1, 8)[:, :size]
@@ -107,7 +111,8 @@ def _pack(words: Words) -> bytes:
 
 
 def _unpack(cursor: wire.Cursor, count: int) -> Words:
-    least, size = cursor.number(_WORST), cursor.number(8)
+    least = cursor.number(_WORST)
+    size = cursor.number(8)
     digits = np.zeros((count, 8), np.uint8)
     digits[:, :size] = np.frombuffer(cursor.take(count * size), np.uint8).reshape(count, size)
     return digits.view("<u8").ravel() + np.uint64(least)
@@ -115,7 +120,7 @@ def _unpack(cursor: wire.Cursor, count: int) -> Words:
 
 @kernel
 def _keep_least(
-    at: NDArray[np.int64],
+    at: Positions,
     high: Words,
     low: Words,
     place: Words,
@@ -126,10 +131,12 @@ def _keep_least(
     for row in range(len(at)):
         to = at[row]
         if (high[row], low[row], place[row]) < (best_high[to], best_low[to], best_place[to]):
-            best_high[to], best_low[to], best_place[to] = high[row], low[row], place[row]
+            best_high[to] = high[row]
+            best_low[to] = low[row]
+            best_place[to] = place[row]
 
 
 @kernel
-def _keep_latest(at: NDArray[np.int64], start: int, rows: Words) -> None:
+def _keep_latest(at: Positions, start: int, rows: Words) -> None:
     for row in range(len(at)):
         rows[at[row]] = start + row

@@ -9,8 +9,8 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 
 import numpy as np
 
+from freqbeam.algorithms.arrays import Positions
 from freqbeam.algorithms.encoding import wire
-from freqbeam.algorithms.encoding.packing import Positions
 from freqbeam.algorithms.errors import FormatError
 from freqbeam.algorithms.kernels.words import u64
 from freqbeam.algorithms.sketches.grid import Grid
@@ -35,7 +35,9 @@ def pack(grid: Grid, parts: Iterable[SortedCounts]) -> Runs:
 
 def merge(grid: Grid, operands: Sequence[Runs]) -> Runs:
     operands = [runs for runs in operands if runs]
-    return operands[0] if len(operands) == 1 else pack(grid, map(union, aligned(operands)))
+    if len(operands) == 1:
+        return operands[0]
+    return pack(grid, map(union, aligned(operands)))
 
 
 def aligned(operands: Sequence[Runs]) -> Iterator[list[SortedCounts]]:
@@ -86,27 +88,32 @@ def from_bytes(data: bytes) -> Runs:
 
 def check(grid: Grid, runs: Runs) -> None:
     """Raises FormatError unless these are cells of this grid, in ascending order."""
-    last, occupied = -1, 0
+    last = -1
+    occupied = 0
     for cells in map(unpack_run, runs):
         if not len(cells) or not _are_valid(grid, cells) or int(cells.high[0]) <= last:
             raise FormatError("its cells are damaged")
-        last, occupied = int(cells.high[-1]), occupied + len(cells)
+        last = int(cells.high[-1])
+        occupied += len(cells)
     if grid.limit is not None and occupied > grid.limit:
         raise FormatError("its sample is larger than its settings allow")
 
 
 def _are_valid(grid: Grid, cells: SortedCounts) -> bool:
-    high, low = cells.high, cells.low
+    high = cells.high
+    low = cells.low
     ascending = high[1:] > high[:-1]
     if low is not None:
         ascending |= (high[1:] == high[:-1]) & (low[1:] > low[:-1])
-    return bool(
-        ascending.all()
-        and (low is None) == (grid.fine_bits == 0)
-        and (low is None or int(low.max()) >> grid.fine_bits == 0)
-        and int(high[0]) // grid.columns == int(high[-1]) // grid.columns < grid.rows
-        and 1 <= int(cells.count.min()) <= int(cells.count.max()) < (2**63 if grid.counts else 2)
-    )
+    if low is None:
+        fine_bits_fit = grid.fine_bits == 0
+    else:
+        fine_bits_fit = grid.fine_bits > 0 and int(low.max()) >> grid.fine_bits == 0
+    row = int(high[0]) // grid.columns
+    is_one_row = row < grid.rows and row == int(high[-1]) // grid.columns
+    most = 2**63 - 1 if grid.counts else 1
+    counts_fit = int(cells.count.min()) >= 1 and int(cells.count.max()) <= most
+    return bool(ascending.all()) and fine_bits_fit and is_one_row and counts_fit
 
 
 def _kept(grid: Grid, parts: Iterable[SortedCounts]) -> Iterator[SortedCounts]:
@@ -127,9 +134,11 @@ def _cut(grid: Grid, parts: Iterable[SortedCounts], shard_columns: int) -> Itera
     for part in filter(len, parts):
         held.append(part)
         if sum(map(len, held)) > RUN_CELLS:
-            held = [(yield from _whole_runs(grid, concatenate(held), shard_columns))]
+            last = yield from _whole_runs(grid, concatenate(held), shard_columns)
+            held = [last]
     if held:
-        yield (yield from _whole_runs(grid, concatenate(held), shard_columns))
+        last = yield from _whole_runs(grid, concatenate(held), shard_columns)
+        yield last
 
 
 def _whole_runs(

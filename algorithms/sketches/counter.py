@@ -1,26 +1,22 @@
 """Hashes keys into a grid's cells and adds them up, in a working space of bounded size."""
 
 import operator
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Mask, Words
 from freqbeam.algorithms.errors import InputError
 from freqbeam.algorithms.kernels.compilation import kernel
-from freqbeam.algorithms.kernels.sorting import sort_and_add
-from freqbeam.algorithms.kernels.words import ONE, ZERO, Words, u64
+from freqbeam.algorithms.kernels.words import ONE, ZERO, u64
 from freqbeam.algorithms.keys.canonical import NULL_PART_MARK, canonical, key_buffer
-from freqbeam.algorithms.keys.foreign import key_parts
+from freqbeam.algorithms.keys.foreign import PlainKeys, key_parts
 from freqbeam.algorithms.keys.hashing import hash_keys
 from freqbeam.algorithms.sketches.four_wise import four_wise
 from freqbeam.algorithms.sketches.grid import NULL_ROW
 from freqbeam.algorithms.sketches.runs import RUN_CELLS, occupied
 from freqbeam.algorithms.sketches.settings import Settings
 from freqbeam.algorithms.table.sorted_counts import SortedCounts
-
-Mask = NDArray[np.bool_]
 
 _LARGEST_ARRAY = 2**27  # bytes, most of them in rows that stay untouched
 _ARRAY_BYTES_PER_KEY = 256  # sweeping this much of an array costs about as much as sorting a key
@@ -34,8 +30,9 @@ class CellCounter:
     """
 
     def __init__(self, settings: Settings) -> None:
-        self.grid, self._seed = settings.grid, settings.seed
-        self._array: NDArray[Any] | None = None
+        self.grid = settings.grid
+        self._seed = settings.seed
+        self._array: np.ndarray | None = None
         self._unsorted: list[SortedCounts] = []
         self._waiting = 0
 
@@ -44,18 +41,18 @@ class CellCounter:
         """Whether to drain it before adding more."""
         return self._waiting >= _MOST_UNSORTED
 
-    def add_keys(self, keys: Sequence[Any] | NDArray[Any], weights: Any = None) -> None:
+    def add_keys(self, keys: PlainKeys, weights: Iterable[int] | None = None) -> None:
         spelled = key_buffer(keys)
         nulls = spelled.nulls
         if NULL_PART_MARK in spelled.data:
             nulls = np.array([_holds_null(key) for key in keys])
         high, low = hash_keys(spelled, self._seed)
-        if weights is not None:
-            weights = _as_weights(weights)
-            kept = weights != 0
-            high, low, weights = high[kept], low[kept], weights[kept]
-            nulls = None if nulls is None else nulls[kept]
-        self.add_ids(high, low, weights, nulls)
+        if weights is None:
+            self.add_ids(high, low, None, nulls)
+            return
+        words = _as_weights(weights)
+        kept = words != 0
+        self.add_ids(high[kept], low[kept], words[kept], None if nulls is None else nulls[kept])
 
     def add_ids(self, high: Words, low: Words, weights: Words | None, nulls: Mask | None) -> None:
         """Adds ids with positive weights. `nulls` marks those whose key holds a null."""
@@ -75,26 +72,29 @@ class CellCounter:
 
     def drain(self) -> Iterator[SortedCounts]:
         """Empties the counter into ascending parts."""
-        array, self._array = self._array, None
+        array = self._array
+        self._array = None
         if array is not None:
             for first in range(0, len(array), RUN_CELLS):
                 yield occupied(array[first : first + RUN_CELLS], first)
         elif unsorted := self._take_unsorted():
-            yield SortedCounts(
-                *sort_and_add([(part.high, part.low, part.count, None) for part in unsorted])
-            )
+            yield SortedCounts.sum(unsorted)
 
     def _take_unsorted(self) -> list[SortedCounts]:
-        unsorted, self._unsorted, self._waiting = self._unsorted, [], 0
+        unsorted = self._unsorted
+        self._unsorted = []
+        self._waiting = 0
         return unsorted
 
     def _locate(
         self, high: Words, low: Words, weights: Words | None, nulls: Mask | None
     ) -> SortedCounts:
         """Each id's cell, in the order given."""
-        grid, seed = self.grid, self._seed
+        grid = self.grid
+        seed = self._seed
         if nulls is not None and not grid.counts:  # a set leaves them out
-            high, low = high[~nulls], low[~nulls]
+            high = high[~nulls]
+            low = low[~nulls]
         positions = four_wise(high, low, grid.columns, seed, "column")
         if grid.counts and nulls is not None:
             positions[nulls] += u64(NULL_ROW * grid.columns)
@@ -106,11 +106,11 @@ class CellCounter:
         return SortedCounts(positions, fine, counts)
 
 
-def _holds_null(key: Any) -> bool:
+def _holds_null(key: object) -> bool:
     return None in map(canonical, key_parts(key))
 
 
-def _as_weights(weights: Iterable[Any]) -> Words:
+def _as_weights(weights: Iterable[int]) -> Words:
     try:
         if isinstance(weights, np.ndarray) and weights.dtype.kind in "iu":
             words = weights.astype(np.uint64)  # a negative weight wraps to 2^63 or more
@@ -124,7 +124,7 @@ def _as_weights(weights: Iterable[Any]) -> Words:
 
 
 @kernel
-def _add_at(counters: Any, positions: Any, weights: Any) -> bool:
+def _add_at(counters: Words, positions: Words, weights: Words) -> bool:
     """Adds weights to counters, and tells whether every one stayed below 2^63."""
     seen_bits = ZERO
     for index in range(len(positions)):

@@ -44,7 +44,8 @@ def margin(standard_error: float, confidence: float) -> float:
 def count_between(value: Number, low: Number, high: Number, standard_error: float) -> Estimate:
     """The estimate of an integer."""
     nearest = round(value)
-    low, high = min(nearest, math.ceil(low)), max(nearest, math.floor(high))
+    low = min(nearest, math.ceil(low))
+    high = max(nearest, math.floor(high))
     return Estimate(nearest, low, high, standard_error)
 
 

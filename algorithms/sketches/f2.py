@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from freqbeam.algorithms.kernels.words import Words
+from freqbeam.algorithms.arrays import Words
 from freqbeam.algorithms.sketches import DEFAULT_CONFIDENCE, DEFAULT_EPSILON, DEFAULT_SEED, cells
 from freqbeam.algorithms.sketches.estimate import Estimate, count_around, count_between, margin
 from freqbeam.algorithms.sketches.grid import NULL_ROW, PLAIN_ROW, Grid
@@ -113,7 +113,9 @@ class F2Sketch(Sketch):
         """Each side's plain row, their inner product, and whether no two keys share a counter."""
         self.settings.check_comparable(other.settings)
         grid = self.settings.grid
-        a, b, product = self._rows[PLAIN_ROW], other._rows[PLAIN_ROW], 0
+        a = self._rows[PLAIN_ROW]
+        b = other._rows[PLAIN_ROW]
+        product = 0
         for parts in cells.aligned([self.runs, other.runs]):
             if all(map(len, parts)) and cells.row_of(grid, parts) == PLAIN_ROW:
                 product += _inner_product(*parts)
@@ -128,7 +130,8 @@ def row_moments(grid: Grid, runs: cells.Runs) -> tuple[Moments, Moments]:
 
 
 def estimate_f2(settings: Settings, rows: tuple[Moments, Moments]) -> Estimate:
-    grid, whole = settings.grid, Moments.total(rows)
+    grid = settings.grid
+    whole = Moments.total(rows)
     if grid.is_exact(whole.occupied):
         return Estimate.exact(whole.squares)
     f2 = unbiased(grid, whole.squares, sum(row.records**2 for row in rows))

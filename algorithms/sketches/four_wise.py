@@ -6,12 +6,12 @@ four points, so those values are independent.
 """
 
 import functools
-from typing import Any
 
 import numpy as np
 
+from freqbeam.algorithms.arrays import Word, Words
 from freqbeam.algorithms.kernels.compilation import helper, kernel
-from freqbeam.algorithms.kernels.words import ZERO, Words, multiply_add, scale, u64
+from freqbeam.algorithms.kernels.words import ZERO, multiply_add, scale, u64
 from freqbeam.algorithms.keys.hashing import (
     PRIME,
     reduce_mersenne,
@@ -34,23 +34,24 @@ def _coefficients(seed: int, purpose: str) -> Words:
 
 
 @helper
-def _plane(a: Any, x: Any, b: Any, y: Any, c: Any) -> Any:
+def _plane(a: Word, x: Word, b: Word, y: Word, c: Word) -> tuple[Word, Word]:
     """a x + b y + c, in 128 bits."""
     high, low = multiply_add(a, x, ZERO, c)
     return multiply_add(b, y, high, low)
 
 
 @helper
-def _folded(wide: Any) -> Any:
+def _folded(wide: tuple[Word, Word]) -> Word:
     """A word with the same residue. It is a third of the work of a full reduction."""
     high, low = wide
     return (low & _P) + ((high << 3) | (low >> 61))
 
 
 @kernel
-def _evaluate(high: Any, low: Any, c: Any, size: Any, values: Any) -> None:
+def _evaluate(high: Words, low: Words, c: Words, size: int, values: Words) -> None:
     for index in range(len(high)):
-        x, y = high[index] >> 3, low[index] >> 3
+        x = high[index] >> 3
+        y = low[index] >> 3
         # Each of these is below 1.5 * 2^62, so the sums that follow stay below 2^125.
         linear = _folded(_plane(c[0], x, c[1], y, c[2]))
         in_y = _folded(multiply_add(c[3], y, ZERO, c[4]))

@@ -10,9 +10,11 @@ from freqbeam.algorithms.errors import OptionError
 from freqbeam.algorithms.sketches import PROTOCOLS
 
 # An F2 sketch keeps the keys that hold a null in a row of their own, since they join nothing.
-PLAIN_ROW, NULL_ROW = 0, 1
+PLAIN_ROW = 0
+NULL_ROW = 1
 LEVELS = 48
-_COLUMN_BITS, _FINE_BITS = 56, 60
+_COLUMN_BITS = 56
+_FINE_BITS = 60
 _NEGLIGIBLE = 1e-9  # the chance of failure that the exact count allows itself too
 
 
@@ -66,9 +68,15 @@ def grid_for(epsilon: float, confidence: float, protocol: str | None) -> Grid:
     width = min(finest, math.ceil(precision if protocol else 2 * precision) + 1)
     if protocol in ("1", "2"):
         return Grid(1, 2**_COLUMN_BITS, _FINE_BITS, counts=False, limit=width + 1)
-    rows = {None: 2, "low-error": 1}.get(protocol, LEVELS)
+    if protocol is None:
+        rows = 2
+    elif protocol == "low-error":
+        rows = 1
+    else:
+        rows = LEVELS
     fine_bits = max(0, (width - 1).bit_length() - _COLUMN_BITS)
-    return Grid(rows, -(-width >> fine_bits), fine_bits, counts=protocol is None, limit=None)
+    columns = -(-width >> fine_bits)  # rounded up
+    return Grid(rows, columns, fine_bits, counts=protocol is None, limit=None)
 
 
 def check_accuracy(epsilon: float, confidence: float) -> None:

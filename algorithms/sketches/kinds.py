@@ -10,7 +10,9 @@ AnySketch = F2Sketch | SetSketch
 
 
 def sketch_of(settings: Settings, runs: Runs) -> AnySketch:
-    return (F2Sketch if settings.protocol is None else SetSketch)(settings, runs)
+    if settings.protocol is None:
+        return F2Sketch(settings, runs)
+    return SetSketch(settings, runs)
 
 
 def sketch_from_bytes(data: bytes, name: str) -> AnySketch:

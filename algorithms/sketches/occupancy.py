@@ -1,13 +1,11 @@
 """How many keys it takes to occupy so many cells of each row, and how well that is known."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Floats
 from freqbeam.algorithms.cost.bisection import solve
 from freqbeam.algorithms.errors import InputError
 from freqbeam.algorithms.sketches.grid import Grid
-
-Floats = NDArray[np.float64]
 
 # Which of the three parts (only in A, only in B, in both) make up A, B and their union.
 MEMBERS = np.array([[1.0, 0, 1], [0, 1, 1], [1, 1, 1]])
@@ -33,7 +31,8 @@ def likeliest_size(grid: Grid, occupied: Floats) -> float:
 
 def covariance(grid: Grid, parts: Floats) -> Floats:
     """The covariance of the likeliest sizes of A, B and their union, to first order."""
-    chances, width = _chances(grid), float(grid.width)
+    chances = _chances(grid)
+    width = float(grid.width)
     # A part too small to have changed any cell may still be there.
     parts = parts + 1 / (width * chances @ np.exp(-parts.sum() * chances)) - 1
     shared = MEMBERS * parts @ MEMBERS.T

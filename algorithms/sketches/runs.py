@@ -10,10 +10,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from freqbeam.algorithms.arrays import Words
 from freqbeam.algorithms.encoding import wire
 from freqbeam.algorithms.encoding.packing import PackedSmall, PackedSorted
 from freqbeam.algorithms.errors import FormatError
-from freqbeam.algorithms.kernels.words import Words, u64
+from freqbeam.algorithms.kernels.words import u64
 from freqbeam.algorithms.table.sorted_counts import SortedCounts, exact_sum
 
 RUN_CELLS = 2**16
@@ -41,7 +42,8 @@ def _candidates(cells: SortedCounts) -> Iterator[bytes]:
         fine = PackedSmall.of(cells.low).to_bytes()
         yield wire.numbers(_Code.FINE_CELLS) + _sorted(cells.high) + counts + fine
         return
-    first, records = int(cells.high[0]), exact_sum(cells.count)
+    first = int(cells.high[0])
+    records = exact_sum(cells.count)
     span = int(cells.high[-1]) - first + 1
     if span < 2 * len(cells):
         gaps = np.flatnonzero(_spread_out(cells, span) == 0).view(np.uint64)
@@ -88,7 +90,8 @@ def unpack_run(data: bytes) -> SortedCounts:
             fine = read(PackedSmall, len(positions)) if code == _Code.FINE_CELLS else None
             cells = SortedCounts(positions, fine, counts)
         case _Code.GAPS:
-            first, filled = cursor.number(), np.ones(cursor.number(_LONGEST), np.bool_)
+            first = cursor.number()
+            filled = np.ones(cursor.number(_LONGEST), np.bool_)
             gaps = read(PackedSorted)
             if (gaps >= len(filled)).any():
                 raise FormatError("a gap lies outside its run of cells")

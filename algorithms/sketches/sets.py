@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from freqbeam.algorithms.arrays import Floats
 from freqbeam.algorithms.kernels.words import u64
 from freqbeam.algorithms.sketches import (
     DEFAULT_CONFIDENCE,
@@ -26,7 +27,7 @@ from freqbeam.algorithms.sketches import (
 )
 from freqbeam.algorithms.sketches.estimate import Estimate, count_around, margin
 from freqbeam.algorithms.sketches.grid import is_low_error
-from freqbeam.algorithms.sketches.occupancy import MEMBERS, Floats
+from freqbeam.algorithms.sketches.occupancy import MEMBERS
 from freqbeam.algorithms.sketches.runs import unpack_run
 from freqbeam.algorithms.sketches.settings import Settings
 from freqbeam.algorithms.sketches.sketch import Sketch, runs_of
@@ -106,15 +107,18 @@ class SetSketch(Sketch):
 
     def distinct(self) -> Estimate:
         found = self._sizes(type(self)(self.settings))
-        size, error = found.sizes[0], found.error_of(1, 0, 0)
+        size = found.sizes[0]
+        error = found.error_of(1, 0, 0)
         return count_around(size, error, self.settings.confidence, math.inf)
 
     def overlap(self, other: Self) -> Overlap:
         self.settings.check_comparable(other.settings)
-        found, confidence = self._sizes(other), self.settings.confidence
+        found = self._sizes(other)
+        confidence = self.settings.confidence
         a, b, union = found.sizes.tolist()
         both = a + b - union
-        ratio, scale = min(max(0.0, both / union), 1.0) if union else 0.0, max(1, union)
+        ratio = min(max(0.0, both / union), 1.0) if union else 0.0
+        scale = max(1, union)
         error = found.error_of(1 / scale, 1 / scale, -(1 + ratio) / scale)
         reach = margin(error, confidence)
         protocol = str(self.settings.protocol)
@@ -129,8 +133,9 @@ class SetSketch(Sketch):
         )
 
     def _sizes(self, other: Self) -> _Sizes:
-        has_samples = self.settings.grid.limit is not None
-        return (_from_samples if has_samples else _from_occupancy)(self, other)
+        if self.settings.grid.limit is None:
+            return _from_occupancy(self, other)
+        return _from_samples(self, other)
 
 
 def _from_occupancy(a: Sketch, b: Sketch) -> _Sizes:
@@ -156,7 +161,8 @@ def _from_samples(a: Sketch, b: Sketch) -> _Sizes:
     if a.settings.protocol == "2":
         common, exchanged = two_way.intersect(hers, his, a.settings.seed)
     else:
-        common, exchanged = len(cells.common(hers, his)[0]), None
+        common = len(cells.common(hers, his)[0])
+        exchanged = None
     keys_per_sample = grid.columns / max(1, end)
     sizes = np.array([len(hers), len(his), len(hers) + len(his) - common]) * keys_per_sample
     # A part that gave no sample may still be there.

@@ -66,7 +66,8 @@ class Settings:
         """The settings of two sketches' sum. Named key columns must be the same ones."""
         self.check_comparable(other)
         if self.key and other.key and _folded(self.key) != _folded(other.key):
-            a, b = ", ".join(self.key), ", ".join(other.key)
+            a = ", ".join(self.key)
+            b = ", ".join(other.key)
             raise MismatchError(f"the sketches differ in key columns ({a} and {b})")
         named = max(self, other, key=lambda settings: (settings.key is not None, settings.key))
         older = other if other.rules.has_old_words else self
@@ -75,12 +76,15 @@ class Settings:
     def to_header(self) -> dict[str, Any]:
         header = {name: getattr(self, name) for name in _IN_EVERY_HEADER}
         header["cells"] = self.grid.width
-        return header | self.rules.stored() if self.rules else header
+        if self.rules:
+            header |= self.rules.stored()
+        return header
 
     @classmethod
     def from_header(cls, header: dict[str, Any]) -> Self:
         fields = {name: header[name] for name in _IN_EVERY_HEADER}
-        if (key := fields["key"]) is not None:
+        key = fields["key"]
+        if key is not None:
             if not isinstance(key, list) or not all(isinstance(name, str) for name in key):
                 raise FormatError("its key columns are not a list of names")
             fields["key"] = tuple(key)

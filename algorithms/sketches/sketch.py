@@ -3,14 +3,12 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, Self
-
-import numpy as np
 
 from freqbeam.algorithms.encoding import envelope
 from freqbeam.algorithms.errors import FormatError, InputError
-from freqbeam.algorithms.keys.foreign import is_array_of_keys, key_batches
+from freqbeam.algorithms.keys.foreign import PlainKeys, is_array_of_keys, key_batches
 from freqbeam.algorithms.sketches import cells
 from freqbeam.algorithms.sketches.counter import CellCounter
 from freqbeam.algorithms.sketches.settings import Settings
@@ -48,7 +46,8 @@ class Sketch:
 
 def read_sketch(data: bytes, name: str, *families: str) -> tuple[Settings, cells.Runs]:
     with envelope.unsealed(data, name, *families) as (family, header, payload):
-        settings, runs = Settings.from_header(header), cells.from_bytes(payload)
+        settings = Settings.from_header(header)
+        runs = cells.from_bytes(payload)
         if family != f"{settings.kind} sketch":
             raise FormatError("its header is of another kind of sketch")
         cells.check(settings.grid, runs)
@@ -100,18 +99,20 @@ def runs_of(settings: Settings, keys: Iterable[Any], weights: Iterable[int] | No
 
 def _weighed_batches(
     keys: Iterable[Any], weights: Iterable[int] | None
-) -> Iterator[tuple[Any, Any]]:
+) -> Iterator[tuple[PlainKeys, PlainKeys | None]]:
     if weights is None:
         yield from zip(_batches(keys), itertools.repeat(None))
         return
-    for pair in itertools.zip_longest(_batches(keys), _batches(weights), fillvalue=()):
-        if len(pair[0]) != len(pair[1]):
+    for batch, its_weights in itertools.zip_longest(_batches(keys), _batches(weights)):
+        if batch is None or its_weights is None or len(batch) != len(its_weights):
             raise InputError("there must be as many weights as keys")
-        yield pair
+        yield batch, its_weights
 
 
-def _batches(values: Iterable[Any]) -> Iterator[Sequence[Any] | np.ndarray]:
+def _batches(values: Iterable[Any]) -> Iterator[PlainKeys]:
     if is_array_of_keys(values):
-        return key_batches(values, _BATCH_KEYS)
+        yield from key_batches(values, _BATCH_KEYS)
+        return
     remaining = iter(values)
-    return iter(lambda: list(itertools.islice(remaining, _BATCH_KEYS)), [])
+    while batch := list(itertools.islice(remaining, _BATCH_KEYS)):
+        yield batch

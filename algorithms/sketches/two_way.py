@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from freqbeam.algorithms.arrays import Words
 from freqbeam.algorithms.encoding import wire
 from freqbeam.algorithms.encoding.packing import PackedSorted
-from freqbeam.algorithms.kernels.words import Words, u64
+from freqbeam.algorithms.kernels.words import u64
 from freqbeam.algorithms.sketches.four_wise import four_wise
 from freqbeam.algorithms.table.sorted_counts import SortedCounts
 
@@ -28,7 +29,8 @@ class Exchange(NamedTuple):
 
 def intersect(alice: SortedCounts, bob: SortedCounts, seed: int) -> Exchange:
     """Plays both sides, on cells with fine bits, and counts the messages of both."""
-    common, sent = 0, len(wire.numbers(len(alice), len(bob)))
+    common = 0
+    sent = len(wire.numbers(len(alice), len(bob)))
     for turn in itertools.count():
         if not len(alice) or not len(bob):
             break
@@ -43,7 +45,8 @@ def intersect(alice: SortedCounts, bob: SortedCounts, seed: int) -> Exchange:
         messages = PackedSorted.of(offer).to_bytes(), np.packbits(answer), np.packbits(verdict)
         sent += sum(map(len, messages)) + her_sums.nbytes
         common += int(verdict[her_groups].sum())
-        alice, bob = alice[~verdict[her_groups]], bob[~verdict[his_groups]]
+        alice = alice[~verdict[her_groups]]
+        bob = bob[~verdict[his_groups]]
     return Exchange(common, sent)
 
 
@@ -57,7 +60,8 @@ def _grouped(
 ) -> tuple[SortedCounts, np.ndarray, Words]:
     """The cells whose fingerprint matched, the group of each, and the checksum of each group."""
     kept = np.isin(fingerprints, matched)
-    side, groups = side[kept], matched.searchsorted(fingerprints[kept]) // GROUP
+    side = side[kept]
+    groups = matched.searchsorted(fingerprints[kept]) // GROUP
     sums = np.zeros(-(-len(matched) // GROUP), np.uint64)
     np.add.at(sums, groups, _hashed(side, 2**61, seed, f"checksum {turn}"))
     return side, groups, sums

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Integers
 from freqbeam.algorithms.encoding import envelope, wire
 from freqbeam.algorithms.errors import FormatError
 from freqbeam.algorithms.keys import foreign
@@ -46,9 +46,12 @@ class TableShard:
     @classmethod
     def from_bytes(cls, data: bytes, name: str = "table shard") -> Self:
         with envelope.unsealed(data, name, FAMILY) as (_, header, payload):
-            seed, range_bits, index = header["seed"], header["range_bits"], header["range"]
+            seed = header["seed"]
+            range_bits = header["range_bits"]
+            index = header["range"]
             check_seed(seed)
-            if not (type(range_bits) is type(index) is int and range_bits in range(21)):
+            are_integers = type(range_bits) is int and type(index) is int
+            if not are_integers or range_bits not in range(21):
                 raise FormatError("its number of partitions is damaged")
             if index not in range(1 << range_bits):
                 raise FormatError("its partition is damaged")
@@ -93,18 +96,19 @@ class CountTable:
         """The number of distinct keys."""
         return sum(len(part.shard) for part in self._shards.values())
 
-    def count(self, key: Any) -> int:
+    def count(self, key: object) -> int:
         """The count of one key: a scalar, None, or a tuple for a composite key."""
         return int(self.counts([key])[0])
 
-    def counts(self, keys: Iterable[Any]) -> NDArray[np.int64]:
+    def counts(self, keys: Iterable[Any]) -> Integers:
         """The count of each key in a sequence or array. Far faster than `count` in a loop."""
         buffer = keys if isinstance(keys, KeyBuffer) else key_buffer(self._respelled(keys))
         high, low = hash_keys(buffer, self._seed)
         order = np.argsort(high)
         # Sorted queries cross each packed shard once.
         queries = SortedCounts(high[order], low[order], np.ones_like(high))
-        counts, start = np.zeros(len(order), np.int64), 0
+        counts = np.zeros(len(order), np.int64)
+        start = 0
         for index, ids in queries.partitions(self._range_bits):
             if index in self._shards:
                 counts[order[start : start + len(ids)]] = self._shards[index].shard.counts(ids)

@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from freqbeam.algorithms.arrays import Words
 from freqbeam.algorithms.encoding import wire
 from freqbeam.algorithms.errors import FormatError
-from freqbeam.algorithms.kernels.words import Words
 from freqbeam.algorithms.table.sorted_counts import (
     FULL_WIDTH,
     NO_IDS,
@@ -48,7 +48,8 @@ class Shard:
         cells = np.concatenate([truncate(part.counts.high, width) for part in parts])
         counts = np.concatenate([part.counts.count for part in parts])
         order = np.argsort(cells, kind="stable") if len(parts) > 1 else slice(None)
-        cells, counts = cells[order], counts[order]
+        cells = cells[order]
+        counts = counts[order]
         repeats = np.flatnonzero(cells[1:] == cells[:-1])
         alone = np.ones(len(cells), np.bool_)
         alone[repeats] = alone[repeats + 1] = False
@@ -56,7 +57,8 @@ class Shard:
 
         crowded = np.empty_like(alone)
         crowded[order] = ~alone
-        exceptions, start = [hidden], 0
+        exceptions = [hidden]
+        start = 0
         for part in parts:
             longer = part.counts[crowded[start : start + len(part.counts)]]
             start += len(part.counts)
@@ -94,7 +96,8 @@ class Shard:
     @classmethod
     def read(cls, cursor: wire.Cursor) -> Self:
         layers = tuple(PackedCounts.read(cursor) for _ in cursor.items())
-        unused, exceptions = cursor.items(), PackedCounts.read(cursor)
+        unused = cursor.items()
+        exceptions = PackedCounts.read(cursor)
         if unused or exceptions.width != FULL_WIDTH or any(layer.width > 64 for layer in layers):
             raise FormatError("a table's layers are damaged")
         return cls(layers, exceptions)

@@ -2,16 +2,16 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Mask, Positions, Rows, Words
 from freqbeam.algorithms.encoding import wire
-from freqbeam.algorithms.encoding.packing import ABSENT, PackedSmall, PackedSorted, Positions
+from freqbeam.algorithms.encoding.packing import ABSENT, PackedSmall, PackedSorted
 from freqbeam.algorithms.errors import FormatError
 from freqbeam.algorithms.kernels.sorting import Columns, add_under_mask, sort_and_add
-from freqbeam.algorithms.kernels.words import ONE, Words, u64
+from freqbeam.algorithms.kernels.words import ONE, u64
 
 FULL_WIDTH = 128
 
@@ -46,6 +46,7 @@ def slices(edges: Positions) -> Iterator[tuple[int, slice]]:
 
 
 def exact_sum(values: Words) -> int:
+    """The sum of words, also where it does not fit in one."""
     if int(values.max(initial=0)) * len(values) < 2**64:
         return int(values.sum())
     return (int((values >> u64(32)).sum()) << 32) + int((values & u64(2**32 - 1)).sum())
@@ -59,14 +60,14 @@ class SortedCounts:
       high: the first 64 bits of each id, or a cell: a prefix of them, padded with zeros.
       low: the other 64 bits; None for cells.
       count: how often each entry occurs.
-      claim: twice the number of the lowest block that saw the entry, plus one if another block
-        saw it too. Only a partition that merges blocks has this column.
+      ownership: twice the number of the lowest block that saw the entry, plus one if another
+        block saw it too. Only a partition that merges blocks has this column.
     """
 
     high: Words
     low: Words | None
     count: Words
-    claim: Words | None = None
+    ownership: Words | None = None
 
     @classmethod
     def of(
@@ -74,10 +75,10 @@ class SortedCounts:
         high: Words,
         low: Words | None = None,
         count: Words | None = None,
-        claim: Words | None = None,
+        ownership: Words | None = None,
     ) -> Self:
         """Sorts entries and adds up the equal ones. Without `count`, each counts once."""
-        return cls(*sort_and_add([(high, low, count, claim)]))
+        return cls(*sort_and_add([(high, low, count, ownership)]))
 
     @classmethod
     def sum(cls, parts: Sequence[Self]) -> Self:
@@ -91,30 +92,32 @@ class SortedCounts:
 
     @property
     def _columns(self) -> Columns:
-        return self.high, self.low, self.count, self.claim
+        return self.high, self.low, self.count, self.ownership
 
     def __len__(self) -> int:
         return len(self.high)
 
-    def __getitem__(self, rows: slice | NDArray[Any]) -> Self:
+    def __getitem__(self, rows: Rows) -> Self:
         if isinstance(rows, np.ndarray) and rows.dtype == np.bool_:
             rows = np.flatnonzero(rows)
-        columns: Any = [None if column is None else column[rows] for column in self._columns]
-        return type(self)(*columns)
+        low = None if self.low is None else self.low[rows]
+        ownership = None if self.ownership is None else self.ownership[rows]
+        return type(self)(self.high[rows], low, self.count[rows], ownership)
 
     @property
     def owner(self) -> Words:
-        assert self.claim is not None
-        return self.claim >> ONE
+        assert self.ownership is not None
+        return self.ownership >> ONE
 
     @property
-    def shared(self) -> NDArray[np.bool_]:
-        assert self.claim is not None
-        return (self.claim & ONE).astype(np.bool_)
+    def shared(self) -> Mask:
+        assert self.ownership is not None
+        return (self.ownership & ONE).astype(np.bool_)
 
     def shorten(self, width: int) -> Self:
         """The counts of these entries' cells at a width of at most 64 bits."""
-        return type(self)(*add_under_mask((self.high, None, self.count, self.claim), _mask(width)))
+        without_low = self.high, None, self.count, self.ownership
+        return type(self)(*add_under_mask(without_low, _mask(width)))
 
     def partitions(self, bits: int) -> Iterator[tuple[int, Self]]:
         """The entries of each partition that has any."""
@@ -157,7 +160,8 @@ class PackedCounts:
         if self.width < FULL_WIDTH or not len(hits):
             return hits, entries
         assert ids.low is not None
-        high, equal = self.high, np.zeros(len(hits), np.bool_)
+        high = self.high
+        equal = np.zeros(len(hits), np.bool_)
         while True:  # more than one turn only where two ids agree on 64 bits
             inside = entries < len(self)
             inside[inside] = high[entries[inside]] == ids.high[hits[inside]]
@@ -175,7 +179,8 @@ class PackedCounts:
     def read(cls, cursor: wire.Cursor) -> Self:
         width = cursor.number(FULL_WIDTH)
         cells = PackedSorted.read(cursor)
-        count, unused = PackedSmall.read(cursor), PackedSmall.read(cursor)
+        count = PackedSmall.read(cursor)
+        unused = PackedSmall.read(cursor)
         if 64 < width < FULL_WIDTH or not len(cells) == len(count) == len(unused):
             raise FormatError("a list of counts is damaged")
         low = cursor.take(8 * len(cells) if width == FULL_WIDTH else 0)

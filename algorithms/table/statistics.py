@@ -7,14 +7,13 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Integers, Positions, Words
 from freqbeam.algorithms.encoding import wire
-from freqbeam.algorithms.encoding.packing import Positions
 from freqbeam.algorithms.table.shard import Shard
 
 
-def largest(values: NDArray[Any], top: int) -> Positions:
+def largest(values: Words | Integers, top: int) -> Positions:
     """Where the `top` largest values are, with all that tie with them. `top` is at least 1."""
     if len(values) <= top:
         return np.arange(len(values))
@@ -44,7 +43,7 @@ class Statistics:
         return cls.of_counts(np.concatenate([part.count.unpack() for part in shard.parts]))
 
     @classmethod
-    def of_counts(cls, counts: NDArray[np.uint64]) -> Self:
+    def of_counts(cls, counts: Words) -> Self:
         if len(counts) and counts.max() < 8 * len(counts):  # several times faster than sorting
             keys = np.bincount(counts.view(np.int64))
             values = np.flatnonzero(keys)

@@ -4,12 +4,12 @@ import pytest
 from freqbeam.algorithms.exact.annotation import Annotator, Place
 from freqbeam.algorithms.exact.blocks import Ids, count_ids
 from freqbeam.algorithms.exact.discrepancy import NO_DISCREPANCY, Discrepancy
-from freqbeam.algorithms.exact.replies import Standing
+from freqbeam.algorithms.exact.replies import Answers
 
 
 def annotator_of(records, delta=NO_DISCREPANCY):
     ids = count_ids([records])
-    return Annotator(ids, Standing(np.ones(len(ids), np.bool_), ids.count.copy()), delta)
+    return Annotator(ids, Answers(np.ones(len(ids), np.bool_), ids.count.copy()), delta)
 
 
 @pytest.mark.parametrize("high", [[5, 5, 9, 5], [5, 6, 9, 5]], ids=["shared", "distinct"])

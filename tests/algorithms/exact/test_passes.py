@@ -128,8 +128,8 @@ def test_discrepancy_is_the_papers():
     blocks = [count_ids([ids_of(part)]) for part in np.array_split(keys, 6)]
     found = collections.Counter()
     for split, ids in enumerate(blocks):
-        standing = run.findings.standing(ids, block_number(split, 0), run.replies[split])
-        delta = Discrepancy.of(ids, standing)
+        answers = run.findings.answers(ids, block_number(split, 0), run.replies[split])
+        delta = Discrepancy.of(ids, answers)
         found.update(dict(zip(delta.high.tolist(), delta.weight.tolist(), strict=True)))
 
     expected, firsts, shift = collections.Counter(), {}, 64 - run.findings.occupancy.widest
@@ -148,7 +148,7 @@ def test_annotations_equal_a_loop_with_a_set(passes, bits):
     seen, undecided = set(), 0
     for split, part in enumerate(np.array_split(keys, 6)):
         ids, here = count_ids([ids_of(part)]), set()
-        annotator = Annotator(ids, run.standing(ids, split), run.findings.delta)
+        annotator = Annotator(ids, run.answers(ids, split), run.findings.delta)
         for batch in np.array_split(part, 3):
             places, counts, _ = annotator.annotate(ids_of(batch))
             for key, place, count in zip(batch, places, counts, strict=True):

@@ -82,7 +82,7 @@ def test_both_forms_tell_each_block_who_represents_a_cell_and_its_total(seed):
     for number, ids in blocks.items():
         cells = cells_of(ids, kept)
         for replies in (BroadcastReplies(shared), RoutedReplies().plus(routed[number >> 24])):
-            represents, total = replies.standing(ids, number, ADDRESS, bits)
+            represents, total = replies.answers(ids, number, ADDRESS, bits)
             assert represents.tolist() == [first[c] == (number, row) for row, c in enumerate(cells)]
             is_told = with_totals or isinstance(replies, BroadcastReplies)
             assert total.tolist() == [totals[c] * (is_told or first[c][0] == number) for c in cells]
@@ -95,6 +95,6 @@ def test_a_missing_repeated_or_foreign_reply_is_noticed():
     ids, replies = blocks[0], routed_replies(partials, bits, width, False)
     for received in ([], replies[0] * 2, replies[7]):
         with pytest.raises(AccountingError, match="replies do not match"):
-            RoutedReplies().plus(received).standing(ids, 0, ADDRESS, bits)
+            RoutedReplies().plus(received).answers(ids, 0, ADDRESS, bits)
     with pytest.raises(AccountingError, match="no reply"):
-        BroadcastReplies([]).standing(ids, 0, ADDRESS, bits)
+        BroadcastReplies([]).answers(ids, 0, ADDRESS, bits)
