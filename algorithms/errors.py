@@ -1,5 +1,7 @@
 """Errors that a user can act on. Each message is one line that names the cause."""
 
+from freqbeam.algorithms.messages import Message, Spelling
+
 
 class FreqbeamError(Exception):
     """Base of every error that freqbeam raises on purpose.
@@ -12,15 +14,34 @@ class FreqbeamError(Exception):
       `passes` must be 1, 2 or an odd number up to 21, not 4
     """
 
+    def __init__(self, message: str | Message = "", /, *details: object, **values: object) -> None:
+        """`message` and `values` are as for `Message.of`."""
+        self.message = Message.of(
+            message if isinstance(message, Message) else str(message), **values
+        )
+        super().__init__(str(self.message), *details)
+
+    def respell(self, spell: Spelling) -> None:
+        """Calls the options in the message what the user calls them."""
+        self.message = self.message.spelled(spell)
+        self.args = (str(self.message), *self.args[1:])
+
 
 class OptionError(FreqbeamError, ValueError):
     """An option is out of range, or does not fit the others.
+
+    Attributes:
+      option: the name of the option at fault, which is the first that the message names, or None.
 
     Example:
       >>> F2Sketch.of([], epsilon=2)
       Traceback (most recent call last):
       freqbeam.algorithms.errors.OptionError: epsilon must be above 0 and at most 0.5, not 2
     """
+
+    @property
+    def option(self) -> str | None:
+        return next(iter(self.message.options), None)
 
 
 class InputError(FreqbeamError):

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from freqbeam.algorithms.errors import OptionError
+from freqbeam.algorithms.messages import Message
 
 
 class Values(NamedTuple):
@@ -40,7 +41,8 @@ class Option(NamedTuple):
 
     def check(self, value: Any) -> None:
         if not (value is None and self.default is None) and not self.values.accepts(value):
-            raise OptionError(f"`{self.name}` must be {self.values.expected}, not {value!r}")
+            wanted = Message.of(f"`{self.name}` must be {self.values.expected}")
+            raise OptionError("{wanted}, not {value!r}", wanted=wanted, value=value)
 
 
 TEXT = Values("text", lambda value: isinstance(value, str))

@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Iterable
 
+from freqbeam.algorithms.messages import Message
+
 LOGGER = logging.getLogger("freqbeam.progress")
 NOTES = logging.getLogger("freqbeam.notes")
 
@@ -12,7 +14,7 @@ def advance(stage: str, splits: int) -> None:
     LOGGER.debug("%s: finished one of %d splits", stage, splits)
 
 
-def tell(notes: Iterable[str]) -> None:
+def tell(notes: Iterable[str | Message]) -> None:
     """Warns of things that are no error, but may not be what the user meant."""
     for note in notes:
-        NOTES.warning("%s", note)
+        NOTES.warning("%s", Message.of(note))
