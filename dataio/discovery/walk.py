@@ -13,6 +13,10 @@ from freqbeam.dataio.discovery.patterns import EVERYTHING, WILDCARD, Pattern
 from freqbeam.dataio.storage import directories
 
 
+class MissingInputError(InputError):
+    """An input names nothing: no such path, no match, or an empty folder."""
+
+
 class TablePart(NamedTuple):
     """Those files of a table that match a pattern below `start`, or the one file `start`."""
 
@@ -67,16 +71,16 @@ class Walker:
         if not is_glob and name == path and self.tree.is_file(path):
             return self._reach_file(path)
         if not is_glob and not self.tree.is_folder(name):
-            raise InputError(f"{path}: no such file or folder")
+            raise MissingInputError(f"{path}: no such file or folder")
         root, pattern, starting = self._parse(name) if is_glob else (name, EVERYTHING, "")
         found = Reached(root)
         self._walk(found, root, pattern, set(), starting)
         self._claim_for_table_above(found, pattern)
         if not found.is_match and not (is_remote and found.hidden):
             but = f", and names such as {found.hidden[0]} must be asked for" if found.hidden else ""
-            raise InputError(f"{path}: no file matches this pattern{but}")
+            raise MissingInputError(f"{path}: no file matches this pattern{but}")
         if not found.is_filled and not is_remote:
-            raise InputError(f"{path}: the folder is empty")
+            raise MissingInputError(f"{path}: the folder is empty")
         return found
 
     def table_above(self, folder: str) -> Table | None:
