@@ -4,27 +4,40 @@ import dataclasses
 import io
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import fastavro
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Floats, Integers, Mask
 from freqbeam.algorithms.errors import InputError, OutputError
 from freqbeam.dataio.formats.from_arrow import as_records
 from freqbeam.dataio.keys.gather import gather
 from freqbeam.dataio.keys.spelling import canonicalise, is_utf8, value_bytes, value_offsets
 from freqbeam.dataio.model.whole_records import EncodedRecords, Shape
 
-Counts = NDArray[np.int64] | NDArray[np.float64]  # or shares
+Counts = Integers | Floats  # or shares
+Constants = Mapping[str, bytes | None]
+# A stretch of every record: its own for each, or the same bytes for all.
+_Part: TypeAlias = "pa.Array | bytes"
+
+
+class _Extended(NamedTuple):
+    """Records with their added columns, as parts that are still to be joined."""
+
+    shape: Shape
+    parts: list[_Part]
 
 
 def with_counts(batch: pa.RecordBatch, name: str | None, counts: Counts) -> pa.RecordBatch:
+    """The batch with the counts as its last column, if they have a name."""
+    if name is None:
+        return batch
     if name in batch.schema.names:
         raise _taken(name)
-    return batch if name is None else batch.append_column(name, pa.array(counts))
+    return batch.append_column(name, pa.array(counts))
 
 
 def with_columns(records: EncodedRecords, name: str | None, counts: Counts) -> EncodedRecords:
@@ -36,72 +49,78 @@ def with_columns(records: EncodedRecords, name: str | None, counts: Counts) -> E
     constants = {} if shape.format == "lines" else shape.constants
     if name is None and not constants:
         return records
-    add = {"avro": _to_avro, "jsonl": _to_json}.get(shape.format, _to_fields)
-    shape, parts = add(records, constants, name, counts)
+    if shape.format == "avro":
+        shape, parts = _add_to_avro(records, constants, name, counts)
+    elif shape.format == "jsonl":
+        shape, parts = _add_to_json(records, constants, name, counts)
+    else:
+        shape, parts = _add_to_fields(records, constants, name, counts)
     joined = pc.binary_join_element_wise(*(_binary(part) for part in parts), _binary(b""))
-    shape = shape if shape.format == "lines" else dataclasses.replace(shape, constants={})
+    if shape.format != "lines":
+        shape = dataclasses.replace(shape, constants={})
     return as_records(shape, joined)
 
 
-def _to_fields(
-    records: EncodedRecords,
-    constants: Mapping[str, bytes | None],
-    name: str | None,
-    counts: Counts,
-) -> tuple[Shape, list[Any]]:
-    shape, ends = records.shape, records.text_ends()
+def _add_to_fields(
+    records: EncodedRecords, constants: Constants, name: str | None, counts: Counts
+) -> _Extended:
+    """CSV or lines, whose added fields go before the line end."""
+    shape = records.shape
     if shape.format != "lines" and name in (*shape.names, *constants):
         raise _taken(name)
     delimiter = b"\t" if shape.format == "lines" else shape.delimiter.encode()
-    fields, ending = (
-        gather(records.data, records.starts, ends),
-        gather(records.data, ends, records.ends),
-    )
-    values = b"".join(delimiter + _csv_field(value or b"", shape) for value in constants.values())
-    counted = [delimiter, _digits(counts)] if name else []
+    text_ends = records.text_ends()
+
+    parts: list[_Part] = [gather(records.data, records.starts, text_ends)]
+    parts += [delimiter + _csv_field(value or b"", shape) for value in constants.values()]
+    names = list(constants)
+    if name:
+        parts += [delimiter, _digits(counts)]
+        names.append(name)
+    parts.append(gather(records.data, text_ends, records.ends))
+
     if shape.header:
-        names = [*constants, *filter(None, [name])]
         line = shape.header.rstrip(b"\r\n")
         added = b"".join(delimiter + _csv_field(one.encode(), shape) for one in names)
         shape = dataclasses.replace(shape, header=line + added + shape.header[len(line) :])
-    return shape, [fields, values, *counted, ending]
+    return _Extended(shape, parts)
 
 
-def _to_json(
-    records: EncodedRecords,
-    constants: Mapping[str, bytes | None],
-    name: str | None,
-    counts: Counts,
-) -> tuple[Shape, list[Any]]:
-    shape, encoded = records.shape, gather(records.data, records.starts, records.ends)
-    text = encoded.view(pa.string())
-    closed = pc.ascii_rtrim(text, " \t\r\n").view(pa.binary())
-    members, ending = _cut(encoded, pc.binary_slice(closed, 0, -1))
-    is_empty = pc.ends_with(pc.ascii_rtrim_whitespace(members.view(pa.string())), "{")
+def _add_to_json(
+    records: EncodedRecords, constants: Constants, name: str | None, counts: Counts
+) -> _Extended:
+    """JSON objects, whose added members go before the closing brace."""
+    encoded = gather(records.data, records.starts, records.ends)
     if name and (name in constants or _has_member(encoded, name).any()):
         raise _taken(name)
-    values: dict[str, Any] = {
-        key: json.dumps(None if value is None else value.decode(errors="surrogateescape")).encode()
-        for key, value in constants.items()
-    }
+    values: dict[str, _Part] = {key: _json_text(value) for key, value in constants.items()}
+    if name:
+        values[name] = _digits(counts)
+
+    closed = pc.ascii_rtrim(encoded.view(pa.string()), " \t\r\n").view(pa.binary())
+    members, ending = _cut(encoded, pc.binary_slice(closed, 0, -1))
+    is_empty = pc.ends_with(pc.ascii_rtrim_whitespace(members.view(pa.string())), "{")
     parts = [members]
-    for key, value in (values | ({name: _digits(counts)} if name else {})).items():
+    for key, value in values.items():
         comma = pc.if_else(is_empty, _binary(b""), _binary(b","))
         label = _binary(f"{json.dumps(key)}:".encode())
         member = pc.binary_join_element_wise(comma, label, _binary(value), _binary(b""))
         parts.append(pc.if_else(_has_member(encoded, key), _binary(b""), member))
         is_empty = np.zeros(len(encoded), np.bool_)
-    return shape, [*parts, ending]
+    return _Extended(records.shape, [*parts, ending])
 
 
-def _to_avro(
-    records: EncodedRecords,
-    constants: Mapping[str, bytes | None],
-    name: str | None,
-    counts: Counts,
-) -> tuple[Shape, list[Any]]:
-    """The new shape and the parts of Avro records, whose added fields simply follow the rest."""
-    shape, encoded = records.shape, gather(records.data, records.starts, records.ends)
+def _json_text(value: bytes | None) -> bytes:
+    text = None if value is None else value.decode(errors="surrogateescape")
+    return json.dumps(text).encode()
+
+
+def _add_to_avro(
+    records: EncodedRecords, constants: Constants, name: str | None, counts: Counts
+) -> _Extended:
+    """Avro records, whose added fields simply follow the rest."""
+    shape = records.shape
+    encoded = gather(records.data, records.starts, records.ends)
     schema = json.loads(shape.header)
     if not isinstance(schema, dict) or schema.get("type") != "record":  # a file of bare values
         schema = {
@@ -116,9 +135,8 @@ def _to_avro(
         is_text = is_utf8(value or b"")
         union = ["null", "string" if is_text else "bytes"]
         schema["fields"].append({"name": key, "type": union})
-        fastavro.schemaless_writer(
-            values, union, value.decode() if is_text and value is not None else value
-        )
+        datum = value.decode() if is_text and value is not None else value
+        fastavro.schemaless_writer(values, union, datum)
     parts = [encoded, values.getvalue()]
     if name:
         type_ = "double" if counts.dtype == np.float64 else "long"
@@ -126,7 +144,7 @@ def _to_avro(
         distinct, indices = np.unique(counts, return_inverse=True)
         numbers = pa.array([_avro_number(count, type_) for count in distinct.tolist()], pa.binary())
         parts.append(numbers.take(indices))
-    return dataclasses.replace(shape, header=json.dumps(schema).encode()), parts
+    return _Extended(dataclasses.replace(shape, header=json.dumps(schema).encode()), parts)
 
 
 def _cut(encoded: pa.Array, front: pa.Array) -> tuple[pa.Array, pa.Array]:
@@ -136,7 +154,7 @@ def _cut(encoded: pa.Array, front: pa.Array) -> tuple[pa.Array, pa.Array]:
     return front.view(pa.binary()), gather(value_bytes(encoded), starts, offsets[1:])
 
 
-def _has_member(encoded: pa.Array, name: str) -> NDArray[np.bool_]:
+def _has_member(encoded: pa.Array, name: str) -> Mask:
     """Which JSON objects have this member. Only those whose text holds the name are parsed."""
     found = np.zeros(len(encoded), np.bool_)
     for spelling in {json.dumps(name), json.dumps(name, ensure_ascii=False)}:
@@ -149,7 +167,9 @@ def _has_member(encoded: pa.Array, name: str) -> NDArray[np.bool_]:
 
 def _csv_field(value: bytes, shape: Shape) -> bytes:
     specials = [shape.delimiter.encode(), b"\r", b"\n"]
-    if not any(mark in value for mark in [*specials, *[b'"'] * shape.quotes]):
+    if shape.quotes:
+        specials.append(b'"')
+    if not any(mark in value for mark in specials):
         return value
     if not shape.quotes:
         raise OutputError(f"{value!r} cannot be a field without quotes; choose a `record_format`")
@@ -168,7 +188,7 @@ def _digits(counts: Counts) -> pa.Array:
     return canonicalise(pa.array(counts))[0]
 
 
-def _binary(part: Any) -> Any:
+def _binary(part: _Part) -> pa.Array | pa.Scalar:
     return pa.scalar(part, pa.binary()) if isinstance(part, bytes) else part
 
 

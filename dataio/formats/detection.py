@@ -5,6 +5,7 @@ import functools
 import os
 import re
 from collections.abc import Callable
+from typing import NamedTuple
 
 from freqbeam.algorithms.errors import InputError
 from freqbeam.dataio.formats.avro.reader import AvroReader
@@ -22,11 +23,19 @@ from freqbeam.dataio.formats.text.lines import LinesReader
 from freqbeam.dataio.model.input_file import InputFile
 from freqbeam.dataio.model.read_spec import ReadSpec
 
-_TYPED: dict[str, tuple[str, Callable[[ReadSpec, InputFile], Reader]]] = {
-    "parquet": ("Parquet", ParquetReader),
-    "avro": ("Avro", AvroReader),
-    "arrow": ("Arrow", ArrowReader),
-    "orc": ("ORC", OrcReader),
+
+class _TypedFormat(NamedTuple):
+    """A format whose files have a schema."""
+
+    title: str
+    reader: Callable[[ReadSpec, InputFile], Reader]
+
+
+_TYPED = {
+    "parquet": _TypedFormat("Parquet", ParquetReader),
+    "avro": _TypedFormat("Avro", AvroReader),
+    "arrow": _TypedFormat("Arrow", ArrowReader),
+    "orc": _TypedFormat("ORC", OrcReader),
 }
 _MAGIC = re.compile(
     rb"(?P<parquet>PAR[1E][\x00-\x08\x0e-\x1f]|PAR[1E].{0,2}\x00\x00)"  # text may begin PAR1 too
@@ -37,6 +46,7 @@ _MAGIC = re.compile(
 )
 _ORC_ENDING = b"\x82\xf4\x03\x03ORC"  # the last field of its postscript
 _MAGIC_BYTES = 4096
+_JSON_OPENING = re.compile(rb'\s*(\[\s*)?\{\s*["}]|\s*\[\s*\]\s*$')
 _BY_EXTENSION = {
     **dict.fromkeys([".csv", ".psv"], "csv"),
     **dict.fromkeys([".tsv", ".tab"], "tsv"),
@@ -50,37 +60,41 @@ _BY_EXTENSION = {
 
 def open_reader(spec: ReadSpec, file: InputFile) -> Reader:
     """The reader of a file's format. Raises InputError for data of a kind that is not read."""
-    path = file.listed.path
-    marked = typed_format(file)
-    if marked and spec.files.format not in (None, marked):
-        raise InputError(f"{path}: this is {_TYPED[marked][0]}; leave out `format`")
-    if marked:
-        return in_table(_TYPED[marked][1](spec, file))
+    if marked := typed_format(file):
+        if spec.files.format not in (None, marked):
+            title = _TYPED[marked].title
+            raise InputError(f"{file.listed.path}: this is {title}; leave out `format`")
+        return in_table(_TYPED[marked].reader(spec, file))
     content = Content(file, spec.files.encoding)
-    if inner := _format_by_magic(content.magic):
-        raise InputError(
-            f"{path}: {_TYPED[inner][0]} inside {content.compression}; decompress it first"
-        )
-    stated = content.encoding if content.is_marked or spec.files.encoding else None
-    if description := describe_binary(path, content.magic, stated):
-        name = spec.files.format or _format_by_name(path)
-        if name not in _TYPED:
-            raise InputError(f"{path}: this is {description}")
+    _refuse_binary(spec, content)
     name = _unmarked_format(spec, content)
     if name in _TYPED and content.magic:
-        return in_table(_TYPED[name][1](spec, file))
+        return in_table(_TYPED[name].reader(spec, file))
     if name == "lines":
         return LinesReader(spec, content)
     if name == "jsonl":
         return JsonLinesReader(spec, content)
-    # An empty file of a typed format ends up here too, as a table with no columns.
+    # An empty file of a typed format ends up here too, as CSV with no columns.
     return DelimitedReader(spec, content, "\t" if name == "tsv" else ",")
+
+
+def _refuse_binary(spec: ReadSpec, content: Content) -> None:
+    """Raises InputError for content that is no text, unless a typed format's reader will."""
+    path = content.listed.path
+    if inner := _format_by_magic(content.magic):
+        raise InputError(
+            f"{path}: {_TYPED[inner].title} inside {content.compression}; decompress it first"
+        )
+    is_stated = content.is_marked or spec.files.encoding
+    description = describe_binary(path, content.magic, content.encoding if is_stated else None)
+    if description and (spec.files.format or _format_by_name(path)) not in _TYPED:
+        raise InputError(f"{path}: this is {description}")
 
 
 def typed_format(file: InputFile) -> str | None:
     """The format with a schema that a file's first bytes show, if any."""
-    path, size = file.listed[:2]
-    is_head_needed = size < HEAD_BYTES or looks_like_text(path)
+    size = file.listed.size
+    is_head_needed = size < HEAD_BYTES or looks_like_text(file.listed.path)
     magic = file.look(0, HEAD_BYTES if is_head_needed else _MAGIC_BYTES)
     if magic.startswith(b"ORC") and file.look(max(size - 8, 0), 7) == _ORC_ENDING:
         return "orc"
@@ -124,4 +138,4 @@ def _unmarked_format(spec: ReadSpec, content: Content) -> str:
     if not spec.files.key and spec.files.weight is None:
         return "lines"
     opening = content.read(0, 4096).removeprefix(codecs.BOM_UTF8)
-    return "jsonl" if re.match(rb'\s*(\[\s*)?\{\s*["}]|\s*\[\s*\]\s*$', opening) else "csv"
+    return "jsonl" if _JSON_OPENING.match(opening) else "csv"

@@ -1,12 +1,8 @@
 """Writes whole records in the shape that they came in."""
 
-import bz2
 import contextlib
 import dataclasses
 import functools
-import gzip
-import io
-import lzma
 import urllib.parse
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
@@ -14,12 +10,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
-import zstandard
 
 from freqbeam.algorithms.errors import OutputError
 from freqbeam.dataio.formats.added_columns import Counts, with_columns, with_counts
-from freqbeam.dataio.formats.avro.container_writer import start_container
+from freqbeam.dataio.formats.avro.container_writer import AddBlock, start_container
 from freqbeam.dataio.formats.columnar.parquet_writer import row_groups
+from freqbeam.dataio.formats.common.compression import WRITTEN_EXTENSIONS, LeftOpen, compressing
 from freqbeam.dataio.formats.from_arrow import convert
 from freqbeam.dataio.formats.to_arrow import to_arrow
 from freqbeam.dataio.keys.gather import gather
@@ -27,16 +23,10 @@ from freqbeam.dataio.keys.spelling import value_bytes
 from freqbeam.dataio.model.files import TEXT_FORMATS
 from freqbeam.dataio.model.whole_records import ArrowRecords, EncodedRecords, Shape, WholeRecords
 
-AddRecords = Callable[[Any], None]
+AddRecords = Callable[[Any], None]  # takes EncodedRecords or ArrowRecords, as the shape demands
+_AddBatch = Callable[[pa.RecordBatch], None]
 _LONGEST_NAME_PART = 160
-# Quick levels: at the usual ones, compressing takes several times as long as all the rest.
-_STREAMS: dict[str, tuple[str, Callable[[Any], Any]]] = {
-    "gzip": (".gz", lambda file: gzip.GzipFile("", "wb", 3, file, mtime=0)),
-    "bz2": (".bz2", lambda file: bz2.BZ2File(file, "wb")),
-    "xz": (".xz", lambda file: lzma.LZMAFile(file, "wb", preset=1)),  # noqa: SIM115
-    "zstd": (".zst", lambda file: zstandard.ZstdCompressor().stream_writer(file, closefd=False)),
-    "lz4": (".lz4", lambda file: pa.CompressedOutputStream(_LeftOpen(file), "lz4")),
-}
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 def prepared(
@@ -45,13 +35,10 @@ def prepared(
     """The records with their added columns, in `format` or else in their own."""
     shape = records.shape
     is_own_format = format in (None, shape.format)
-    if (
-        isinstance(records, EncodedRecords)
-        and is_own_format
-        and (format != "csv" or _is_plain(shape))
-    ):
-        if format and shape.format in TEXT_FORMATS:
-            records = _reshaped(records, compression=None)
+    needs_conversion = not is_own_format or (format == "csv" and not _is_plain(shape))
+    if isinstance(records, EncodedRecords) and not needs_conversion:
+        if format and _is_text(shape):
+            records = _uncompressed(records, format)
         return with_columns(records, count_column, counts)
     batch = with_counts(to_arrow(records), count_column, counts)
     if isinstance(records, ArrowRecords) and is_own_format:
@@ -66,22 +53,23 @@ def for_joining(records: WholeRecords) -> WholeRecords:
     if not isinstance(records, EncodedRecords) or shape.format not in TEXT_FORMATS:
         return records
     format = shape.format if shape.header or shape.format == "jsonl" else "lines"
-    return _reshaped(records, format=format, compression=None)
+    return _uncompressed(records, format)
 
 
 def name_ending(shape: Shape) -> str:
     """The extension, after any partition values that lines of text have no column for."""
     values = "".join(
-        f"-{_quoted(name.encode())}={'__HIVE_DEFAULT_PARTITION__' if v is None else _quoted(v)}"
-        for name, v in shape.constants.items()
+        f"-{_quoted(name.encode())}={_quoted(value)}" for name, value in shape.constants.items()
     )
     if len(values) > _LONGEST_NAME_PART:
         raise OutputError(
             "the partition values are too long for a file's name; "
             "choose a `record_format`, which has columns for them"
         )
-    stream = _STREAMS[shape.compression][0] if _is_text(shape) and shape.compression else ""
-    return f"{values}.{'txt' if shape.format == 'lines' else shape.format}{stream}"
+    extension = ".txt" if shape.format == "lines" else f".{shape.format}"
+    if _is_text(shape) and shape.compression:
+        extension += WRITTEN_EXTENSIONS[shape.compression]
+    return values + extension
 
 
 def record_writer(file: BinaryIO, shape: Shape) -> AbstractContextManager[AddRecords]:
@@ -96,8 +84,7 @@ def record_writer(file: BinaryIO, shape: Shape) -> AbstractContextManager[AddRec
 
 @contextlib.contextmanager
 def _text_writer(file: BinaryIO, shape: Shape) -> Iterator[AddRecords]:
-    compress = _STREAMS[shape.compression][1] if shape.compression else contextlib.nullcontext
-    with compress(file) as stream:
+    with compressing(file, shape.compression) as stream:
         stream.write(shape.header)
         line_end = b"\r" if shape.lone_cr else b"\n"
         endings = list(line_end + b"\n")
@@ -108,12 +95,13 @@ def _text_writer(file: BinaryIO, shape: Shape) -> Iterator[AddRecords]:
             unended = np.flatnonzero(~np.isin(records.data[records.ends - 1], endings)) + 1
             for start, stop in zip([0, *unended], [*unended, None], strict=True):
                 stream.write(value_bytes(text[start:stop]).data)
-                stream.write(b"" if stop is None else line_end)
+                if stop is not None:
+                    stream.write(line_end)
 
         yield add
 
 
-def _add_avro(add_block: Callable[[Any, int], None], records: EncodedRecords) -> None:
+def _add_avro(add_block: AddBlock, records: EncodedRecords) -> None:
     if len(records.starts):
         encoded = gather(records.data, records.starts, records.ends)
         add_block(value_bytes(encoded).data, len(encoded))
@@ -121,32 +109,47 @@ def _add_avro(add_block: Callable[[Any, int], None], records: EncodedRecords) ->
 
 @contextlib.contextmanager
 def _columnar_writer(file: BinaryIO, shape: Shape) -> Iterator[AddRecords]:
+    writers = {"parquet": _parquet_writer, "orc": _orc_writer, "arrow": _arrow_writer}
     try:
-        with contextlib.ExitStack() as stack:
-            if shape.format == "parquet":
-                codec = shape.compression or "none"
-                kept = {"compression": codec, "use_deprecated_int96_timestamps": shape.int96}
-                add = stack.enter_context(row_groups(file, shape.schema, **kept))
-            elif shape.format == "orc":
-                add = _orc_writer(file, shape, stack)
-            else:
-                options = pa.ipc.IpcWriteOptions(compression=shape.compression)
-                # Only the stream format lets each batch have dictionaries of its own.
-                is_stream = shape.ipc_stream or "dictionary<" in str(shape.schema)
-                begin = pa.ipc.new_stream if is_stream else pa.ipc.new_file
-                add = stack.enter_context(begin(file, shape.schema, options=options)).write_batch
-            yield lambda records: add(records.batch) if len(records.batch) else None
+        with writers[shape.format](file, shape) as add_batch:
+
+            def add(records: ArrowRecords) -> None:
+                if len(records.batch):
+                    add_batch(records.batch)
+
+            yield add
     except pa.ArrowNotImplementedError as error:
         raise OutputError(f"these records cannot be written as {shape.format}: {error}") from None
 
 
-def _orc_writer(file: BinaryIO, shape: Any, stack: contextlib.ExitStack) -> AddRecords:
-    from pyarrow import orc
+def _parquet_writer(file: BinaryIO, shape: Shape) -> AbstractContextManager[_AddBatch]:
+    return row_groups(
+        file,
+        shape.schema,
+        compression=shape.compression or "none",
+        use_deprecated_int96_timestamps=shape.int96,
+    )
 
-    codec = shape.compression if shape.compression in ("zlib", "snappy", "lz4", "zstd") else None
-    writer = orc.ORCWriter(_LeftOpen(file), compression=codec or "uncompressed")
-    stack.enter_context(writer).write(shape.schema.empty_table())
-    return lambda batch: writer.write(pa.Table.from_batches([batch]))
+
+@contextlib.contextmanager
+def _arrow_writer(file: BinaryIO, shape: Shape) -> Iterator[_AddBatch]:
+    options = pa.ipc.IpcWriteOptions(compression=shape.compression)
+    # Only the stream format lets each batch have dictionaries of its own.
+    is_stream = shape.ipc_stream or "dictionary<" in str(shape.schema)
+    new_writer = pa.ipc.new_stream if is_stream else pa.ipc.new_file
+    with new_writer(file, shape.schema, options=options) as writer:
+        yield writer.write_batch
+
+
+@contextlib.contextmanager
+def _orc_writer(file: BinaryIO, shape: Shape) -> Iterator[_AddBatch]:
+    from pyarrow import orc  # some builds of pyarrow lack it
+
+    is_written = shape.compression in ("zlib", "snappy", "lz4", "zstd")
+    codec = shape.compression if is_written else "uncompressed"
+    with orc.ORCWriter(LeftOpen(file), compression=codec) as writer:
+        writer.write(pa.schema(shape.schema).empty_table())
+        yield lambda batch: writer.write(pa.Table.from_batches([batch]))
 
 
 def _is_text(shape: Shape) -> bool:
@@ -158,25 +161,10 @@ def _is_plain(shape: Shape) -> bool:
     return bool(shape.header) and shape.delimiter == "," and shape.quotes and not shape.backslashes
 
 
-def _reshaped(records: EncodedRecords, **changes: Any) -> EncodedRecords:
-    return dataclasses.replace(records, shape=dataclasses.replace(records.shape, **changes))
+def _uncompressed(records: EncodedRecords, format: str) -> EncodedRecords:
+    shape = dataclasses.replace(records.shape, format=format, compression=None)
+    return dataclasses.replace(records, shape=shape)
 
 
-def _quoted(text: bytes) -> str:
-    return urllib.parse.quote(text, safe="")
-
-
-class _LeftOpen(io.RawIOBase):
-    """A file that stays open, for the writers that close what they are given."""
-
-    def __init__(self, file: BinaryIO) -> None:
-        self._file = file
-
-    def writable(self) -> bool:
-        return True
-
-    def write(self, data: Any) -> int:
-        return self._file.write(data)
-
-    def tell(self) -> int:
-        return self._file.tell()
+def _quoted(text: bytes | None) -> str:
+    return _HIVE_NULL if text is None else urllib.parse.quote(text, safe="")

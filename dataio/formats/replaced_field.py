@@ -8,18 +8,19 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Bytes, Mask, Positions
 from freqbeam.algorithms.errors import InputError, OutputError
 from freqbeam.algorithms.kernels.compilation import kernel
 from freqbeam.dataio.formats.avro import scanner as avro_scanner
-from freqbeam.dataio.formats.avro.program import Program, column_names, resolve
+from freqbeam.dataio.formats.avro.program import Program
+from freqbeam.dataio.formats.avro.schema import column_names, resolve
 from freqbeam.dataio.formats.common.columns import matching
 from freqbeam.dataio.formats.csv import scanner as csv_scanner
 from freqbeam.dataio.formats.json import scanner as json_scanner
 from freqbeam.dataio.formats.json.reader import field_names
 from freqbeam.dataio.formats.text.row_writer import concat, json_value
-from freqbeam.dataio.formats.text.spans import QUOTE, Bytes, Indices, find
+from freqbeam.dataio.formats.text.spans import QUOTE, find
 from freqbeam.dataio.formats.text.window import Window
 from freqbeam.dataio.keys.gather import ABSENT, gather
 from freqbeam.dataio.keys.spelling import canonicalise, plain, value_bytes, value_offsets
@@ -34,14 +35,12 @@ _BINARY_TYPES = (pa.binary(), pa.large_binary(), pa.binary_view())
 class _Edits(NamedTuple):
     """For each record, where its field is written, and what to write there in its place."""
 
-    starts: Indices
-    ends: Indices
+    starts: Positions
+    ends: Positions
     written: pa.Array
 
 
-def with_field(
-    records: WholeRecords, name: str, values: pa.Array, changed: NDArray[np.bool_]
-) -> WholeRecords:
+def with_field(records: WholeRecords, name: str, values: pa.Array, changed: Mask) -> WholeRecords:
     """The records, of which the `changed` ones have their value from `values` in the field `name`.
 
     `values` is a binary array with a value for every record. The name is matched as a key column's
@@ -54,22 +53,32 @@ def with_field(
         return records
     if isinstance(records, ArrowRecords):
         return _in_arrow(records, name, plain(values), changed)
-    old = gather(records.data, records.starts[changed], records.ends[changed])
-    bounds = value_offsets(old).astype(np.int64)
-    # End to end in the first half of an array, whose second half is for the scanners.
-    data = np.zeros(2 * bounds[-1] + 2, np.uint8)
-    data[: bounds[-1]] = value_bytes(old)
-    packed = EncodedRecords(records.shape, data, bounds[:-1], bounds[1:])
-    edit = {"lines": _in_line, "jsonl": _in_json, "avro": _in_avro}.get(
-        packed.shape.format, _in_csv
-    )
-    edits = edit(packed, name, plain(values).filter(changed))
-    before, after = gather(data, packed.starts, edits.starts), gather(data, edits.ends, packed.ends)
+    old = _packed(records, changed)
+    editors = {"lines": _in_line, "jsonl": _in_json, "avro": _in_avro}
+    edit = editors.get(old.shape.format, _in_csv)
+    edits = edit(old, name, plain(values).filter(changed))
+    before = gather(old.data, old.starts, edits.starts)
+    after = gather(old.data, edits.ends, old.ends)
     new = pc.binary_join_element_wise(before, edits.written.view(pa.binary()), after, b"")
+    return _with_records(records, changed, new)
 
+
+def _packed(records: EncodedRecords, chosen: Mask) -> EncodedRecords:
+    """Some records end to end, in the first half of an array. The second is for the scanners."""
+    encoded = gather(records.data, records.starts[chosen], records.ends[chosen])
+    bounds = value_offsets(encoded).astype(np.int64)
+    data = np.zeros(2 * bounds[-1] + 2, np.uint8)
+    data[: bounds[-1]] = value_bytes(encoded)
+    return EncodedRecords(records.shape, data, bounds[:-1], bounds[1:])
+
+
+def _with_records(records: EncodedRecords, changed: Mask, new: pa.Array) -> EncodedRecords:
+    """The records, with the `new` ones in place of those that `changed`."""
     bounds = value_offsets(new).astype(np.int64) + len(records.data)
-    starts, ends = records.starts.copy(), records.ends.copy()
-    starts[changed], ends[changed] = bounds[:-1], bounds[1:]
+    starts = records.starts.copy()
+    ends = records.ends.copy()
+    starts[changed] = bounds[:-1]
+    ends[changed] = bounds[1:]
     data = np.concatenate([records.data, value_bytes(new)])
     return dataclasses.replace(records, data=data, starts=starts, ends=ends)
 
@@ -79,14 +88,17 @@ def _in_line(records: EncodedRecords, name: str, values: pa.Array) -> _Edits:
 
 
 def _in_csv(records: EncodedRecords, name: str, values: pa.Array) -> _Edits:
-    shape, data, size = records.shape, records.data, int(records.ends[-1])
+    shape = records.shape
+    data = records.data
+    size = int(records.ends[-1])
     slots = np.full(len(shape.names), -1, np.int64)
     slots[shape.names.index(_spelling(name, shape.names))] = 0
-    window, spans = Window(data, 0, stop=size, filled=size, final=True), []
+    window = Window(data, 0, stop=size, filled=size, final=True)
+    spans = []
     while window.at < size:
-        bounds, _, starts, ends = csv_scanner.scan(window, shape, slots)
-        spans.append(np.concatenate([starts, ends]))
-        window.at = int(bounds[-1])
+        found = csv_scanner.scan(window, shape, slots)
+        spans.append(np.concatenate([found.starts, found.ends]))
+        window.at = int(found.bounds[-1])
     starts, ends = np.concatenate(spans, axis=1)
     escape = _BACKSLASH if shape.backslashes else QUOTE
     starts, ends, was_quoted = _with_quotes(records, starts, ends, escape)
@@ -115,7 +127,8 @@ def _in_json(records: EncodedRecords, name: str, values: pa.Array) -> _Edits:
         )
         if field.absent[0]:
             raise _no_field(name)
-        starts[rows], ends[rows] = field.starts, field.ends
+        starts[rows] = field.starts
+        ends[rows] = field.ends
         rows = rows[field.absent]
     starts, ends, is_string = _with_quotes(records, starts, ends, _BACKSLASH)
     if not is_string.all():
@@ -134,7 +147,8 @@ def _in_avro(records: EncodedRecords, name: str, values: pa.Array) -> _Edits:
     for leaf, (leaf_starts, leaf_ends) in zip(program.leaves, spans, strict=True):
         if leaf.schema["type"] in ("string", "bytes") and "logicalType" not in leaf.schema:
             taken = leaf_ends != ABSENT
-            starts[taken], ends[taken] = leaf_starts[taken], leaf_ends[taken]
+            starts[taken] = leaf_starts[taken]
+            ends[taken] = leaf_ends[taken]
     if (ends == ABSENT).any():
         raise _not_text(name, "an Avro value other than a string")
     return _Edits(starts, ends, pc.binary_join_element_wise(_avro_lengths(values), values, b""))
@@ -142,16 +156,15 @@ def _in_avro(records: EncodedRecords, name: str, values: pa.Array) -> _Edits:
 
 def _avro_lengths(values: pa.Array) -> pa.Array:
     """Each value's length in Avro's code: twice the number, seven bits to a byte."""
-    sevens = 2 * np.diff(value_offsets(values)).astype(np.int64)[:, None] >> np.arange(0, 35, 7)
+    doubled = 2 * np.diff(value_offsets(values)).astype(np.int64)
+    sevens = doubled[:, None] >> np.arange(0, 35, 7)
     goes_on = sevens > 0x7F
-    encoded = (sevens & 0x7F | goes_on * 0x80).astype(np.uint8)
+    encoded = np.where(goes_on, sevens | 0x80, sevens).astype(np.uint8)
     starts = np.arange(len(values)) * encoded.shape[1]
     return gather(encoded.ravel(), starts, starts + 1 + goes_on.sum(axis=1))
 
 
-def _in_arrow(
-    records: ArrowRecords, name: str, values: pa.Array, changed: NDArray[np.bool_]
-) -> ArrowRecords:
+def _in_arrow(records: ArrowRecords, name: str, values: pa.Array, changed: Mask) -> ArrowRecords:
     def replaced(column: pa.Array, path: Sequence[int]) -> pa.Array:
         if path:
             fields = [column.field(at) for at in range(column.type.num_fields)]
@@ -161,9 +174,8 @@ def _in_arrow(
         if _stored_type(column.type) not in _TEXT_TYPES + _BINARY_TYPES:
             raise _not_text(name, f"values of type {column.type}")
         try:
-            return _as_type(
-                pc.if_else(changed, values, plain(canonicalise(column)[0])), column.type
-            )
+            old, _ = canonicalise(column)
+            return _as_type(pc.if_else(changed, values, plain(old)), column.type)
         except pa.ArrowInvalid:
             cause = f"the new values of {name!r} do not fit its type, {column.type}"
             raise OutputError(cause) from None
@@ -199,14 +211,17 @@ def _as_type(values: pa.Array, type_: pa.DataType) -> pa.Array:
     if pa.types.is_dictionary(type_):
         return _as_type(values, type_.value_type).dictionary_encode().cast(type_)
     # A view, since a cast would refuse other rows for text that was never UTF-8.
-    return (values.view(pa.string()) if type_ in _TEXT_TYPES else values).cast(type_)
+    if type_ in _TEXT_TYPES:
+        values = values.view(pa.string())
+    return values.cast(type_)
 
 
 def _with_quotes(
-    records: EncodedRecords, starts: Indices, ends: Indices, escape: int
-) -> tuple[Indices, Indices, NDArray[np.bool_]]:
+    records: EncodedRecords, starts: Positions, ends: Positions, escape: int
+) -> tuple[Positions, Positions, Mask]:
     """The spans of scanned values as they are written, with any quotes, and which have those."""
-    starts, ends = starts % (len(records.data) // 2), ends.copy()
+    starts = starts % (len(records.data) // 2)  # an unescaped value is in the second half
+    ends = ends.copy()
     is_quoted = (starts > records.starts) & (records.data[starts - 1] == QUOTE)
     _close_quotes(records.data, np.flatnonzero(is_quoted), starts, records.ends, escape, ends)
     return starts - is_quoted, ends, is_quoted
@@ -214,7 +229,7 @@ def _with_quotes(
 
 @kernel
 def _close_quotes(
-    data: Bytes, rows: Indices, starts: Indices, limits: Indices, escape: int, ends: Indices
+    data: Bytes, rows: Positions, starts: Positions, limits: Positions, escape: int, ends: Positions
 ) -> None:
     """Moves the end of each of these rows' values to just past its closing quote."""
     for row in rows:

@@ -48,7 +48,7 @@ def row_writer(
 def write_malformed(file: BinaryIO, records: Iterable[Malformed]) -> None:
     """Writes the records that were set aside, as JSON Lines.
 
-    JSON Lines. A record's bytes go under `raw` if they are UTF-8, else under `raw_base64`.
+    A record's bytes go under `raw` if they are UTF-8, else under `raw_base64`.
     """
     for record in records:
         entry = {"path": record.path, "position": record.position, "reason": record.reason}

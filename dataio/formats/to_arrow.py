@@ -3,12 +3,12 @@
 import numpy as np
 import pyarrow as pa
 
+from freqbeam.algorithms.arrays import Bytes
 from freqbeam.algorithms.errors import InputError
 from freqbeam.dataio.formats.avro.to_arrow import avro_to_arrow
 from freqbeam.dataio.formats.common.columns import distinct_names
 from freqbeam.dataio.formats.csv import scanner
 from freqbeam.dataio.formats.json.to_arrow import json_to_arrow
-from freqbeam.dataio.formats.text import spans
 from freqbeam.dataio.formats.text.window import Window
 from freqbeam.dataio.keys.gather import gather
 from freqbeam.dataio.keys.spelling import is_utf8
@@ -56,16 +56,17 @@ def _decode(records: EncodedRecords) -> pa.RecordBatch:
     return _split_fields(records, np.frombuffer(encoded.buffers()[2], np.uint8))
 
 
-def _split_fields(records: EncodedRecords, rows: spans.Bytes) -> pa.RecordBatch:
-    shape, size = records.shape, len(rows)
+def _split_fields(records: EncodedRecords, rows: Bytes) -> pa.RecordBatch:
+    shape = records.shape
+    size = len(rows)
     window = Window(np.empty(2 * size + 2, np.uint8), 0, stop=size, filled=size, final=True)
     window.data[:size] = rows
     slots = np.arange(len(shape.names))
-    pieces = [[pa.array([], pa.binary())] for _ in slots]
+    chunks_by_column = [[pa.array([], pa.binary())] for _ in slots]
     while window.at < size:
-        bounds, _, starts, ends = scanner.scan(window, shape, slots)
-        for slot, piece in enumerate(pieces):
-            piece.append(gather(window.data, starts[slot], ends[slot]))
-        window.at = int(bounds[-1])
-    columns = [pa.concat_arrays(piece).view(pa.string()) for piece in pieces]
+        found = scanner.scan(window, shape, slots)
+        for slot, chunks in enumerate(chunks_by_column):
+            chunks.append(gather(window.data, found.starts[slot], found.ends[slot]))
+        window.at = int(found.bounds[-1])
+    columns = [pa.concat_arrays(chunks).view(pa.string()) for chunks in chunks_by_column]
     return pa.record_batch(columns, names=distinct_names(shape.names))

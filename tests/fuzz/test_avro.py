@@ -69,7 +69,8 @@ def random_bytes(draw, schema):
             return b"".join(random_bytes(draw, field["type"]) for field in schema["fields"])
         case "array" | "map":
             label = encoded("string", "k") * (kind == "map")
-            inner, blocks = schema.get("items") or schema["values"], b""
+            inner = schema.get("items") or schema["values"]
+            blocks = b""
             for count in draw.choices([1, 2, 3], k=draw.randrange(3)):
                 items = b"".join(label + random_bytes(draw, inner) for _ in range(count))
                 sized = encoded("long", -count) + encoded("bytes", items)
@@ -150,7 +151,8 @@ def test_every_key_is_as_fastavro_reads_it(tmp_path, monkeypatch, rounds):
         schema = random_schema(draw)
         blocks = random_blocks(draw, schema)
         content = container(schema, blocks)
-        file, paths = write(tmp_path / "in.avro", content), list(key_paths(schema))
+        file = write(tmp_path / "in.avro", content)
+        paths = list(key_paths(schema))
         for path in draw.sample(paths, min(len(paths), 4)):
             found = read(file, key=name_of(path), block_size=draw.choice([200, 1 << 20]))
             assert found.keys == reference_keys(content, path), (seed, path)
@@ -172,7 +174,8 @@ def test_damaged_records_are_refused_or_read_as_fastavro_reads_them(tmp_path, ro
         schema = random_schema(draw)
         *blocks, (count, data) = random_blocks(draw, schema)[::-1]
         content = container(schema, [*blocks, (count, damaged(draw, data))])
-        file, path = write(tmp_path / "in.avro", content), draw.choice(list(key_paths(schema)))
+        file = write(tmp_path / "in.avro", content)
+        path = draw.choice(list(key_paths(schema)))
         try:
             # This read goes first, since it refuses the countless items that fastavro would build.
             read_spec(ReadSpec(Files(file, key="id"), Purpose.RECORDS))

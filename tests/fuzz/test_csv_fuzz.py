@@ -87,10 +87,12 @@ def test_damage_gives_an_error_or_the_answer_of_the_csv_module(rows_of, rounds):
     outcomes = []
     for seed in range(250 * rounds):
         rng = random.Random(seed)
-        delimiter, quotes = rng.choice(",\t|"), rng.random() < 0.8
+        delimiter = rng.choice(",\t|")
+        quotes = rng.random() < 0.8
         body = written(rng, random_rows(rng, delimiter), delimiter).partition("\n")[2]
         for _ in range(rng.randrange(1, 3)):
-            at, inserted = rng.randrange(len(body) + 1), rng.choice(["", *'"\n\rx', delimiter])
+            at = rng.randrange(len(body) + 1)
+            inserted = rng.choice(["", *'"\n\rx', delimiter])
             body = body[:at] + inserted + body[at + rng.choice([0, 1, 1, 5, 1000]) :]
         text = f"a{delimiter}b\n{body}\n"
         options = {"delimiter": delimiter, "quotes": quotes, "skip_rows": 0, "escape": "quote"}

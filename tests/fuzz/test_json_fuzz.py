@@ -55,7 +55,8 @@ def objects_in(text):
         try:
             record, end = DECODER.raw_decode(text)
         except ValueError:
-            record, end = None, 0
+            record = None
+            end = 0
         text = text[end:].lstrip(" \t\r\n")
         if not isinstance(record, dict) or text[:1] not in ("", "{"):
             yield None
@@ -155,7 +156,8 @@ def test_any_layout_gives_an_error_or_the_answer_of_the_json_module(tmp_path, mo
         rng = random.Random(seed)
         monkeypatch.setattr(content, "HEAD_BYTES", rng.choice([37, 4096]))
         monkeypatch.setattr(lines, "HEAD_BYTES", 64)
-        is_array, is_damaged = rng.random() < 0.4, rng.random() < 0.5
+        is_array = rng.random() < 0.4
+        is_damaged = rng.random() < 0.5
         between = "," * is_array + rng.choice(["", " ", "\n", "\r\n"])
         body = between.join(random_object(rng, 1, ("", " ", "\n", "\r\n  ")) for _ in range(5))
         body = damaged(rng, body) if is_damaged else body

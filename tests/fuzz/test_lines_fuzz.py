@@ -37,7 +37,8 @@ def test_any_cut_gives_each_line_once(tmp_path, monkeypatch, rounds):
         data = b"".join(rng.choices(rng.sample(PIECES, 5), k=rng.randrange(60)))
         store = rng.choice([bytes, bytes, gzip.compress])
         path = write(tmp_path / "in.txt", store(rng.choice([b"", codecs.BOM_UTF8]) + data))
-        skipped, block_size = rng.choice([0, 0, 3]), rng.choice([5, 64, 10**6])
+        skipped = rng.choice([0, 0, 3])
+        block_size = rng.choice([5, 64, 10**6])
         found = read(path, block_size=block_size, skip_rows=skipped, skip_malformed=True)
         expected = split(data)[skipped:]
         assert found.keys == [line for line in expected if b"\xe9" not in line], seed

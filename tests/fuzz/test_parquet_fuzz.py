@@ -32,7 +32,8 @@ def any_file(rng, path):
     words = [
         rng.randbytes(rng.randrange(rng.choice([2, 9, 200]))) for _ in range(rng.randint(1, 300))
     ]
-    null_share, keys = rng.choice([0, 0, 0.05, 0.5, 1]), []
+    null_share = rng.choice([0, 0, 0.05, 0.5, 1])
+    keys = []
     for _ in range(rng.randint(1, 150)):
         keys += [None if rng.random() < null_share else rng.choice(words)] * rng.choice(
             [1, 1, 1, 20]
@@ -65,7 +66,8 @@ def ours(path, names=("k",), purpose=Purpose.KEYS):
 
 
 def test_any_layout_gives_what_was_written(tmp_path, decoded, rounds):
-    rng, rows = random.Random(1), 0
+    rng = random.Random(1)
+    rows = 0
     for _ in range(120 * rounds):
         keys = any_file(rng, tmp_path / "a")
         assert (
@@ -76,7 +78,9 @@ def test_any_layout_gives_what_was_written(tmp_path, decoded, rounds):
 
 
 def test_damaged_pages_give_what_arrow_gives(tmp_path, decoded, rounds):
-    rng, outcomes, path = random.Random(2), collections.Counter(), tmp_path / "a"
+    rng = random.Random(2)
+    outcomes = collections.Counter()
+    path = tmp_path / "a"
     for _ in range(30 * rounds):
         keys = any_file(rng, path)
         content = path.read_bytes()
@@ -103,7 +107,9 @@ def test_damaged_pages_give_what_arrow_gives(tmp_path, decoded, rounds):
 def test_a_damaged_footer_is_refused_or_loses_no_record(tmp_path, decoded, rounds, purpose):
     columns = {"k": ["a", None] * 5, "n": [1, None] * 5, "s": [{"x": "b"}] * 10, "l": [["c"]] * 10}
     pq.write_table(pa.table(columns), path := tmp_path / "a", store_schema=False)
-    content, rng, outcomes = path.read_bytes(), random.Random(3), set()
+    content = path.read_bytes()
+    rng = random.Random(3)
+    outcomes = set()
     start = len(content) - pq.read_metadata(path).serialized_size - 8
     for at in [*range(start, len(content))] * rounds:
         damaged = bytearray(content)

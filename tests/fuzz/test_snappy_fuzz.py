@@ -43,7 +43,8 @@ def copy(distance, length, extra):
 
 def any_stream(rng):
     """Elements of every form, also those that no usual compressor writes."""
-    elements, size = [literal(b"a")], 1
+    elements = [literal(b"a")]
+    size = 1
     for _ in range(rng.integers(60)):
         extra = int(rng.integers(5))
         if rng.random() < 0.4:
@@ -96,7 +97,8 @@ def test_every_form_of_element(rounds):
 
 
 def test_damaged_streams_are_refused_where_arrow_refuses_them(rounds):
-    rng, refused = np.random.default_rng(2), 0
+    rng = np.random.default_rng(2)
+    refused = 0
     for _ in range(2000 * rounds):
         stream = bytearray(any_stream(rng))
         for _ in range(rng.choice([1, 1, 4])):

@@ -38,17 +38,12 @@ class Container:
     """One file's header, and the way to its blocks. `limit` is the most bytes in a block."""
 
     def __init__(self, listed: ListedFile, stream: BinaryIO, limit: int) -> None:
-        self._listed, self._limit = listed, limit
+        self._listed = listed
+        self._limit = limit
         if stream.read(len(_MAGIC)) != _MAGIC:
             raise InputError(f"{listed.path}: not an Avro file; check its name and `format`")
-        metadata = {}
         try:
-            while entries := _read_long(stream):
-                if entries < 0:
-                    _read_long(stream)  # their size in bytes
-                for _ in range(abs(entries)):
-                    name = self._read_sized(stream)
-                    metadata[name] = self._read_sized(stream)
+            metadata = self._read_metadata(stream)
             self._sync = _read_exactly(stream, _SYNC_SIZE)
             self.schema = metadata[b"avro.schema"]
         except (EOFError, ValueError, KeyError, _TooLargeError):
@@ -83,6 +78,16 @@ class Container:
 
     def failure(self, offset: int, cause: str) -> InputError:
         return InputError(f"{self._listed.path}, byte {offset}: an Avro block {cause}")
+
+    def _read_metadata(self, stream: BinaryIO) -> dict[bytes, bytes]:
+        metadata = {}
+        while entries := _read_long(stream):
+            if entries < 0:
+                _read_long(stream)  # their size in bytes
+            for _ in range(abs(entries)):
+                name = self._read_sized(stream)
+                metadata[name] = self._read_sized(stream)
+        return metadata
 
     def _first_block(self, stream: BinaryIO, part: range) -> int:
         if part.start <= self._origin:
@@ -122,7 +127,8 @@ class Container:
         if self.codec == "lz4":  # not in the specification; this is how fastavro writes it
             size = self._within_limit(int.from_bytes(stored[:4], "little"))
             return pa.decompress(memoryview(stored)[4:], size, "lz4_raw", asbytes=True)
-        chunks, size = [], 0
+        chunks = []
+        size = 0
         for chunk in compression.decompress(io.BytesIO(stored), _STREAM_CODECS[self.codec]):
             size = self._within_limit(size + len(chunk))
             chunks.append(chunk)
@@ -148,4 +154,4 @@ def _read_varint(stream: BinaryIO) -> int:
 
 def _read_long(stream: BinaryIO) -> int:
     zigzag = _read_varint(stream)
-    return zigzag >> 1 ^ -(zigzag & 1)
+    return (zigzag >> 1) ^ -(zigzag & 1)

@@ -5,12 +5,15 @@ import lzma
 import os
 import zlib
 from collections.abc import Callable, Mapping
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import fastavro
 import pyarrow as pa
 
-_COMPRESSORS: dict[str, Callable[[Any], Any]] = {
+# Adds the bytes of so many records to a file, as one block.
+AddBlock = Callable[[memoryview, int], None]
+
+_COMPRESSORS: dict[str, Callable[[memoryview], bytes | memoryview]] = {
     "null": lambda data: data,
     "snappy": lambda data: pa.compress(data, "snappy"),
     "deflate": lambda data: zlib.compress(data, wbits=-zlib.MAX_WBITS),
@@ -23,8 +26,8 @@ _COMPRESSORS: dict[str, Callable[[Any], Any]] = {
 
 def start_container(
     file: BinaryIO, schema: bytes, codec: str, metadata: Mapping[str, str] | None = None
-) -> Callable[[Any, int], None]:
-    """Writes the header, and gives a function that adds the bytes of so many records as a block."""
+) -> AddBlock:
+    """Writes the header, and gives the function that adds blocks."""
     sync_marker = os.urandom(16)
     entries = {name: value.encode() for name, value in (metadata or {}).items()}
     entries |= {"avro.schema": schema, "avro.codec": codec.encode()}
@@ -32,7 +35,7 @@ def start_container(
     fastavro.schemaless_writer(file, {"type": "map", "values": "bytes"}, entries)
     file.write(sync_marker)
 
-    def add_block(data: Any, records: int) -> None:
+    def add_block(data: memoryview, records: int) -> None:
         stored = _COMPRESSORS[codec](data)
         checksum = zlib.crc32(data).to_bytes(4, "big") if codec == "snappy" else b""
         fastavro.schemaless_writer(file, "long", records)

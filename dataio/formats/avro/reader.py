@@ -5,16 +5,17 @@ import functools
 import itertools
 import json
 from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Bytes, Offsets
 from freqbeam.algorithms.errors import InputError
 from freqbeam.dataio.formats.avro.container import MOST_EMPTY_VALUES, AvroBlock, Container
-from freqbeam.dataio.formats.avro.program import (
-    Program,
+from freqbeam.dataio.formats.avro.program import Program
+from freqbeam.dataio.formats.avro.schema import (
     column_names,
     column_types,
     is_scalar,
@@ -22,7 +23,14 @@ from freqbeam.dataio.formats.avro.program import (
     top_fields,
 )
 from freqbeam.dataio.formats.avro.to_arrow import avro_to_arrow, leaf_type
-from freqbeam.dataio.formats.common.reader import Amount, Extent, Reader, Records, Unit
+from freqbeam.dataio.formats.common.reader import (
+    Amount,
+    Extent,
+    Reader,
+    Records,
+    SpelledColumn,
+    Unit,
+)
 from freqbeam.dataio.keys.lists import ITEMS, as_lists
 from freqbeam.dataio.keys.nested import canonicalise_any
 from freqbeam.dataio.keys.spelling import invalid_text_rows, not_a_key
@@ -32,6 +40,9 @@ from freqbeam.dataio.model.input_file import InputFile
 from freqbeam.dataio.model.read_spec import ReadSpec
 from freqbeam.dataio.model.whole_records import EncodedRecords, Shape
 from freqbeam.dataio.storage.failures import one_line
+
+if TYPE_CHECKING:
+    from freqbeam.dataio.formats.avro.scanner import Scanned
 
 _BLOCK_LIMIT = 128 << 20
 _SAMPLE_BYTES = 64 << 10
@@ -56,7 +67,8 @@ class AvroReader(Reader):
             self._schema = resolve(json.loads(self._container.schema))
             self.columns = column_names(self._schema)
             if any(ITEMS in name for name in (*self.files.key, self.files.weight or "")):
-                own, every = set(self.columns), column_names(self._schema, in_lists=True)
+                own = set(self.columns)
+                every = column_names(self._schema, in_lists=True)
                 self.item_columns = [name for name in every if name not in own]
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
             cause = f"the Avro schema is not valid ({one_line(repr(error))[:200]})"
@@ -89,9 +101,9 @@ class AvroReader(Reader):
         logical = types[0].get("logicalType")
         if logical == "uuid" and types[0].get("size") == 16:
             return ValueType("UUID")
-        return (
-            ValueType(logical) if logical in _UNSPELLED_TYPES else value_type(leaf_type(types[0]))
-        )
+        if logical in _UNSPELLED_TYPES:
+            return ValueType(str(logical))
+        return value_type(leaf_type(types[0]))
 
     def extent(self, names: Sequence[str]) -> Extent:
         self._program(names)
@@ -119,63 +131,38 @@ class AvroReader(Reader):
         self._program(names)
 
     def _program(self, names: Sequence[str]) -> Program:
-        for name in () if self.spec.spells_nested else names:
-            for type_ in column_types(self._schema, name):
-                if type_.get("logicalType") in _UNSPELLED_TYPES:
-                    cause = not_a_key(type_["logicalType"])
-                    raise InputError(f"{self.listed.path}, column {name!r}: {cause}")
+        if not self.spec.spells_nested:
+            self._refuse_unspelled_types(names)
         try:
             wanted = [name for name in names if name not in self._nested]
             return Program(self._schema, wanted, list(filter(self.gives_items, names)))
         except TypeError as error:
             raise InputError(f"{self.listed.path}, {error}") from None
 
+    def _refuse_unspelled_types(self, names: Sequence[str]) -> None:
+        for name in names:
+            for type_ in column_types(self._schema, name):
+                if type_.get("logicalType") in _UNSPELLED_TYPES:
+                    cause = not_a_key(type_["logicalType"])
+                    raise InputError(f"{self.listed.path}, column {name!r}: {cause}")
+
     def _decode(
         self, program: Program, names: Sequence[str], run: "_Run", whole: bool
     ) -> Iterator[Records]:
         from freqbeam.dataio.formats.avro import scanner
-        from freqbeam.dataio.formats.avro import values as avro_values
 
         at = 0
         for first in range(0, run.records, BATCH_ROWS):
             count = min(BATCH_ROWS, run.records - first)
-            outcome, bounds, spans, offsets, passed_over = scanner.scan(
-                program, run.data, at, count
-            )
+            scanned = scanner.scan(program, run.data, at, count)
+            bounds = scanned.bounds
             self._check_bounds(run, first, bounds)
-            # Whole records may be decoded, and then every item takes memory.
-            if (whole or self.spec.spells_nested) and passed_over > MOST_EMPTY_VALUES:
-                raise self._container.failure(run.block_of(first)[0], _TOO_MANY_ITEMS)
-            if outcome != scanner.READ:
-                depth = scanner.MAX_DEPTH
-                cause = {
-                    scanner.TOO_DEEP: f"has a record nested more than {depth} levels deep",
-                    scanner.TOO_MANY_ITEMS: _TOO_MANY_ITEMS,
-                    scanner.DAMAGED: "is damaged (a record does not fit the schema)",
-                }[outcome]
-                raise self._container.failure(run.block_of(first + len(bounds) - 1)[0], cause)
-            branches: dict[str, list[tuple[pa.Array, Kind]]] = {name: [] for name in names}
-            faults: dict[int, str] = {}
+            self._check_outcome(run, first, scanned, whole)
             try:
-                for leaf, span in zip(program.leaves, spans, strict=True):
-                    spelled = avro_values.canonicalise_leaf(leaf.schema, run.data, *span)
-                    branches[leaf.column].append(spelled)
-                    if leaf.schema["type"] == "string":
-                        texts = as_lists(offsets, spelled[0]) if leaf.is_listed else spelled[0]
-                        cause = f"the Avro string in {leaf.column!r} is not valid UTF-8"
-                        faults |= dict.fromkeys(invalid_text_rows(texts), cause)
-                if nested := [name for name in names if name in self._nested]:
-                    batch = avro_to_arrow(self._container.schema, run.data[at : bounds[-1]], count)
-                    branches |= {name: [canonicalise_any(batch.column(name))] for name in nested}
+                columns, faults = self._spell(program, names, run.data, scanned)
             except (ValueError, InputError) as error:
                 cause = f"here or soon after is damaged ({one_line(error)})"
-                raise self._container.failure(run.block_of(first)[0], cause) from error
-            columns = [
-                _in_lists(branches[name], offsets)
-                if self.gives_items(name)
-                else _unite(branches[name], count)
-                for name in names
-            ]
+                raise self._failure(run, first, cause) from error
             locate = functools.partial(run.locate, first, bounds)
             records = Records(count, columns, locate, faults, size=int(bounds[-1]) - at)
             if whole:
@@ -185,16 +172,67 @@ class AvroReader(Reader):
         if run.records == 0:
             self._check_bounds(run, 0, np.zeros(1, np.int64))
 
-    def _check_bounds(self, run: "_Run", first: int, bounds: NDArray[np.int64]) -> None:
+    def _spell(
+        self, program: Program, names: Sequence[str], data: Bytes, scanned: "Scanned"
+    ) -> tuple[list[SpelledColumn], dict[int, str]]:
+        """The scanned records' columns, and why some rows cannot be read."""
+        from freqbeam.dataio.formats.avro.values import canonicalise_leaf
+
+        bounds = scanned.bounds
+        count = len(bounds) - 1
+        branches: dict[str, list[SpelledColumn]] = {name: [] for name in names}
+        faults: dict[int, str] = {}
+        for leaf, (starts, ends) in zip(program.leaves, scanned.spans, strict=True):
+            values, kind = canonicalise_leaf(leaf.schema, data, starts, ends)
+            branches[leaf.column].append((values, kind))
+            if leaf.schema["type"] == "string":
+                texts = as_lists(scanned.item_offsets, values) if leaf.is_listed else values
+                cause = f"the Avro string in {leaf.column!r} is not valid UTF-8"
+                faults |= dict.fromkeys(invalid_text_rows(texts), cause)
+        nested = [name for name in names if name in self._nested]
+        if nested:
+            batch = avro_to_arrow(self._container.schema, data[bounds[0] : bounds[-1]].data, count)
+            branches |= {name: [canonicalise_any(batch.column(name))] for name in nested}
+
+        columns = []
+        for name in names:
+            if self.gives_items(name):
+                columns.append(_in_lists(branches[name], scanned.item_offsets))
+            else:
+                columns.append(_unite(branches[name], count))
+        return columns, faults
+
+    def _check_outcome(self, run: "_Run", first: int, scanned: "Scanned", whole: bool) -> None:
+        from freqbeam.dataio.formats.avro import scanner
+
+        # Whole records may be decoded, and then every item takes memory.
+        if (whole or self.spec.spells_nested) and scanned.passed_over > MOST_EMPTY_VALUES:
+            raise self._failure(run, first, _TOO_MANY_ITEMS)
+        if scanned.outcome != scanner.READ:
+            causes = {
+                scanner.TOO_DEEP: f"has a record nested more than {scanner.MAX_DEPTH} levels deep",
+                scanner.TOO_MANY_ITEMS: _TOO_MANY_ITEMS,
+                scanner.DAMAGED: "is damaged (a record does not fit the schema)",
+            }
+            raise self._failure(run, first + len(scanned.bounds) - 1, causes[scanned.outcome])
+
+    def _failure(self, run: "_Run", row: int, cause: str) -> InputError:
+        offset, _ = run.block_of(row)
+        return self._container.failure(offset, cause)
+
+    def _check_bounds(self, run: "_Run", first: int, bounds: Offsets) -> None:
         """Refuses a block that does not end where its last record does, or a record too long."""
         for block, rows, end in zip(run.blocks, run.row_ends, run.byte_ends, strict=True):
             if first <= rows < first + len(bounds) and bounds[rows - first] != end:
                 cause = "is damaged (its size and its number of records disagree)"
                 raise self._container.failure(block.offset, cause)
         limit = self.files.max_record_size
-        if len(run.data) > limit and (oversize := np.diff(bounds) > limit).any():
+        if len(run.data) <= limit:
+            return
+        is_oversize = np.diff(bounds) > limit
+        if is_oversize.any():
             cause = f"has a record longer than {limit:,} bytes; raise `max_record_size`"
-            raise self._container.failure(run.block_of(first + int(oversize.argmax()))[0], cause)
+            raise self._failure(run, first + int(is_oversize.argmax()), cause)
 
 
 class _Run:
@@ -213,7 +251,7 @@ class _Run:
         block = self.blocks[index]
         return block.offset, row - self.row_ends[index] + block.records + 1
 
-    def locate(self, first: int, bounds: NDArray[np.int64], row: int) -> tuple[str, bytes]:
+    def locate(self, first: int, bounds: Offsets, row: int) -> tuple[str, bytes]:
         offset, number = self.block_of(first + row)
         raw = self.data[bounds[row] : bounds[row + 1]].tobytes()
         return f"record {number} of the block at byte {offset}", raw
@@ -227,12 +265,13 @@ def _runs(blocks: Iterable[AvroBlock], size: int) -> Iterator[list[AvroBlock]]:
         held += max(len(block.data), block.stored)
         if held >= size:
             yield run
-            run, held = [], 0
+            run = []
+            held = 0
     if run:
         yield run
 
 
-def _unite(branches: Sequence[tuple[pa.Array, Kind]], count: int) -> tuple[pa.Array, Kind]:
+def _unite(branches: Sequence[SpelledColumn], count: int) -> SpelledColumn:
     """One column from the branches of a union, of which each row has at most one."""
     taken = [(values, kind) for values, kind in branches if values.null_count < count]
     if not taken:
@@ -241,8 +280,6 @@ def _unite(branches: Sequence[tuple[pa.Array, Kind]], count: int) -> tuple[pa.Ar
     return functools.reduce(pc.coalesce, values), common_kind(kinds)
 
 
-def _in_lists(
-    branches: Sequence[tuple[pa.Array, Kind]], offsets: NDArray[np.int64]
-) -> tuple[pa.Array, Kind]:
+def _in_lists(branches: Sequence[SpelledColumn], offsets: Offsets) -> SpelledColumn:
     items, kind = _unite(branches, int(offsets[-1]))
     return as_lists(offsets, items), kind

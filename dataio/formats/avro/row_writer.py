@@ -7,19 +7,21 @@ by the other. So the kernel needs to know no types.
 import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Bytes, Integers, Mask, Words
 from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.dataio.formats.avro.container_writer import start_container
+from freqbeam.dataio.formats.avro.schema import WrittenSchema
 from freqbeam.dataio.formats.common.rows import FILE_METADATA, Rows
 from freqbeam.dataio.keys.spelling import value_bytes, value_offsets
 from freqbeam.dataio.model.batch import Kind
 
-_AVRO_TYPES: dict[Kind, Any] = {
+_AVRO_TYPES: dict[Kind, WrittenSchema] = {
     Kind.NULL: "string",
     Kind.TEXT: "string",
     Kind.BYTES: "bytes",
@@ -30,15 +32,17 @@ _AVRO_TYPES: dict[Kind, Any] = {
 }
 _BLOCK_BYTES = 1 << 20
 _LONGEST_NUMBER = 10
-_NULL_BRANCH, _VALUE_BRANCH = 0, 2  # positions 0 and 1 of a union, in zigzag code
+# Positions 0 and 1 of a union, in zigzag code.
+_NULL_BRANCH = 0
+_VALUE_BRANCH = 2
 
 
 class _Field(NamedTuple):
     """One column of a block: value i is `numbers[i]`, then `data[offsets[i]:offsets[i + 1]]`."""
 
-    numbers: NDArray[Any] | None
-    data: NDArray[np.uint8]
-    offsets: NDArray[Any]
+    numbers: NDArray[np.integer] | None
+    data: Bytes
+    offsets: NDArray[np.integer]
 
 
 @contextmanager
@@ -63,19 +67,20 @@ def _schema(rows: Rows) -> bytes:
 
 def _encode(block: Rows) -> memoryview:
     columns = block.typed_columns()
-    shape = len(columns), len(block.counts)
-    nulls = np.zeros(shape, np.bool_)
+    rows = len(block.counts)
+    nulls = np.zeros((len(columns), rows), np.bool_)
     numbered = np.zeros(len(columns), np.bool_)
-    numbers = np.zeros(shape, np.int64)
-    offsets = np.empty((shape[0], shape[1] + 1), np.uint64)
-    parts: list[NDArray[np.uint8]] = []
-    for c, column in enumerate(columns):
+    numbers = np.zeros((len(columns), rows), np.int64)
+    offsets = np.empty((len(columns), rows + 1), np.uint64)
+    parts: list[Bytes] = []
+    for at, column in enumerate(columns):
         field = _as_field(column)
         if column.null_count:
-            nulls[c] = column.is_null().to_numpy(zero_copy_only=False)
+            nulls[at] = column.is_null().to_numpy(zero_copy_only=False)
         if field.numbers is not None:
-            numbered[c], numbers[c] = True, field.numbers
-        offsets[c] = field.offsets + np.int64(sum(map(len, parts)))
+            numbered[at] = True
+            numbers[at] = field.numbers
+        offsets[at] = field.offsets + np.int64(sum(map(len, parts)))
         parts.append(field.data)
     data = parts[0] if len(parts) == 1 else np.concatenate(parts)
     counts = block.counts.astype(np.int64)
@@ -99,7 +104,7 @@ def _as_field(column: pa.Array) -> _Field:
 
 
 @helper
-def _put_number(out: NDArray[np.uint8], at: np.uint64, number: np.int64) -> np.uint64:
+def _put_number(out: Bytes, at: np.uint64, number: np.int64) -> np.uint64:
     zigzag = np.uint64((number << 1) ^ (number >> 63))
     while zigzag > np.uint64(0x7F):
         out[at] = zigzag | np.uint64(0x80)
@@ -111,13 +116,13 @@ def _put_number(out: NDArray[np.uint8], at: np.uint64, number: np.int64) -> np.u
 
 @kernel
 def _put_records(
-    out: NDArray[np.uint8],
-    nulls: NDArray[np.bool_],
-    numbered: NDArray[np.bool_],
-    numbers: NDArray[np.int64],
-    data: NDArray[np.uint8],
-    offsets: NDArray[np.uint64],
-    counts: NDArray[np.int64],
+    out: Bytes,
+    nulls: Mask,
+    numbered: Mask,
+    numbers: Integers,
+    data: Bytes,
+    offsets: Words,
+    counts: Integers,
 ) -> np.uint64:
     at = np.uint64(0)  # unsigned indices cannot wrap around, so the copy loop is vectorised
     for row in range(len(counts)):

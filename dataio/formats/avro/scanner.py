@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from freqbeam.algorithms.arrays import Bytes, Integers, Offsets, Positions
 from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.algorithms.kernels.words import i64
 from freqbeam.dataio.formats.avro.container import MOST_EMPTY_VALUES
 from freqbeam.dataio.formats.avro.program import NO_SLOT, Op, Program
-from freqbeam.dataio.formats.text.spans import Bytes, Indices
 from freqbeam.dataio.keys.gather import ABSENT
 
 MAX_DEPTH = 1000
@@ -30,9 +30,9 @@ class Scanned(NamedTuple):
     """
 
     outcome: int
-    bounds: Indices
-    spans: list[tuple[Indices, Indices]]
-    item_offsets: Indices
+    bounds: Offsets
+    spans: list[tuple[Positions, Positions]]
+    item_offsets: Offsets
     passed_over: int
 
 
@@ -58,47 +58,57 @@ def scan(program: Program, data: Bytes, at: int, count: int) -> Scanned:
 @helper
 def _number(data: Bytes, at: int) -> tuple[int, int]:
     """A zigzag varint and the index past it, which is -1 if there is none."""
-    bits = shift = 0
+    bits = 0
+    shift = 0
     while 0 <= at < len(data) and shift < 64:
         byte = i64(data[at])
         bits |= (byte & 0x7F) << shift
-        at, shift = at + 1, shift + 7
+        at += 1
+        shift += 7
         if byte < 0x80:
-            return (bits >> 1 & 0x7FFF_FFFF_FFFF_FFFF) ^ -(bits & 1), at
+            magnitude = (bits >> 1) & 0x7FFF_FFFF_FFFF_FFFF
+            return magnitude ^ -(bits & 1), at
     return 0, -1
 
 
 @helper
 def _skip(data: Bytes, at: int, size: int) -> int:
+    """The index past so many bytes, which is -1 if the data lacks them."""
     return at + size if at >= 0 and 0 <= size <= len(data) - at else -1
 
 
 @kernel
 def _scan(
-    code: Indices,
+    code: Integers,
     data: Bytes,
     at: int,
-    stack: Indices,
-    bounds: Indices,
-    item_offsets: Indices,
-    starts: Indices,
-    ends: Indices,
+    stack: Integers,
+    bounds: Offsets,
+    item_offsets: Offsets,
+    starts: Positions,
+    ends: Positions,
 ) -> tuple[int, int, int]:
     """Runs the code once for each record. Gives the outcome, the records read and `passed_over`.
 
     `stack` holds where a CALL returns to, or a BLOCK's items left and where they began.
     """
-    bounds[0], item, passed_over = at, -1, 0
+    bounds[0] = at
+    item = -1
+    passed_over = 0
     for row in range(len(bounds) - 1):
-        step = depth = 0
+        step = 0
+        depth = 0
         while True:
-            op, argument, slot = code[step, 0], code[step, 1], code[step, 2]
+            op = code[step, 0]
+            argument = code[step, 1]
+            slot = code[step, 2]
             listed = code[step, 3]
             step += 1
             value = at
             if op == Op.SIZED:
                 size, first = _number(data, at)
-                value, at = at if argument else first, _skip(data, first, size)
+                value = at if argument else first
+                at = _skip(data, first, size)
             elif op == Op.NUMBER:
                 value, at = _number(data, at)
             elif op == Op.RETURN:
@@ -120,7 +130,8 @@ def _scan(
                 # Items that take no bytes need no walking, however many there are said to be.
                 if stack[depth - 1, 0] == 0 or (stack[depth - 1, 1] == at and not listed):
                     passed_over = min(passed_over + min(stack[depth - 1, 0], _MANY), _MANY)
-                    step, depth = argument, depth - 1
+                    step = argument
+                    depth -= 1
                 else:
                     step = argument + 1
             elif op == Op.NEXT_ITEM:
@@ -131,15 +142,18 @@ def _scan(
                 return TOO_DEEP, row, passed_over
             elif op == Op.CALL:
                 stack[depth, 0] = step
-                step, depth = argument, depth + 1
-            else:
+                step = argument
+                depth += 1
+            else:  # Op.BLOCK
                 items, at = _number(data, at)
                 if items < 0:  # the block's size in bytes follows
-                    items, at = -items, _number(data, at)[1]
+                    items = -items
+                    _, at = _number(data, at)
                 if items < 0:
                     return DAMAGED, row, passed_over
                 if items > 0:
-                    stack[depth, 0], stack[depth, 1] = items, at
+                    stack[depth, 0] = items
+                    stack[depth, 1] = at
                     depth += 1
                 else:
                     step = argument
@@ -147,6 +161,8 @@ def _scan(
                 return DAMAGED, row, passed_over
             if slot != NO_SLOT:
                 index = item if listed else row
-                starts[slot, index], ends[slot, index] = value, at
-        bounds[row + 1], item_offsets[row + 1] = at, item + 1
+                starts[slot, index] = value
+                ends[slot, index] = at
+        bounds[row + 1] = at
+        item_offsets[row + 1] = item + 1
     return READ, len(bounds) - 1, passed_over

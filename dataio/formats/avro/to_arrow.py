@@ -13,7 +13,7 @@ import fastavro
 import pyarrow as pa
 
 from freqbeam.algorithms.errors import InputError
-from freqbeam.dataio.formats.avro.program import resolve, top_fields
+from freqbeam.dataio.formats.avro.schema import AvroType, Schema, WrittenSchema, resolve, top_fields
 from freqbeam.dataio.storage.failures import one_line
 
 _UNITS = {"millis": "ms", "micros": "us", "nanos": "ns"}
@@ -41,7 +41,7 @@ class _RecursiveError(Exception):
     pass
 
 
-def avro_to_arrow(schema: bytes, encoded: Any, count: int) -> pa.RecordBatch:
+def avro_to_arrow(schema: bytes, encoded: bytes | memoryview, count: int) -> pa.RecordBatch:
     """A batch of the `count` records that `encoded` holds end to end."""
     decoding, types = _plan(schema)
     stream = io.BytesIO()  # as one Avro array, which fastavro reads in one call
@@ -56,9 +56,10 @@ def avro_to_arrow(schema: bytes, encoded: Any, count: int) -> pa.RecordBatch:
     return pa.record_batch(columns)
 
 
-def leaf_type(schema: dict[str, Any]) -> pa.DataType:
+def leaf_type(schema: AvroType) -> pa.DataType:
     """The Arrow type of an Avro type that has no parts."""
-    kind, logical = schema["type"], str(schema.get("logicalType"))
+    kind = schema["type"]
+    logical = str(schema.get("logicalType"))
     if logical == "decimal" and kind in ("bytes", "fixed"):
         match schema.get("precision"), schema.get("scale", 0):
             case int(precision), int(scale) if 0 <= scale <= precision <= 76 and precision:
@@ -69,7 +70,7 @@ def leaf_type(schema: dict[str, Any]) -> pa.DataType:
 
 
 @functools.lru_cache(16)
-def _plan(schema: bytes) -> tuple[Any, dict[str, pa.DataType | None]]:
+def _plan(schema: bytes) -> tuple[WrittenSchema, dict[str, pa.DataType | None]]:
     """The schema to decode with, and each column's type: None for JSON text."""
     fields = top_fields(resolve(json.loads(schema)))
     types: dict[str, pa.DataType | None] = {}
@@ -82,28 +83,28 @@ def _plan(schema: bytes) -> tuple[Any, dict[str, pa.DataType | None]]:
     return fastavro.parse_schema({"type": "array", "items": items}), types
 
 
-def _column(values: list[Any], type_: pa.DataType | None) -> pa.Array:
+def _column(values: list[object], type_: pa.DataType | None) -> pa.Array:
     if type_ is not None:
         return pa.array(values, type_)
     write = functools.partial(json.dumps, ensure_ascii=False, default=_as_json)
     return pa.array([None if value is None else write(value) for value in values], pa.string())
 
 
-def _as_json(value: Any) -> str:
+def _as_json(value: object) -> str:
     return value.decode("latin-1") if isinstance(value, bytes) else str(value)
 
 
-def _labelled(union: list[Any]) -> list[tuple[str, Any]]:
+def _labelled(union: list[AvroType]) -> list[tuple[str, AvroType]]:
     """The branches other than null, each after a name of its own."""
     branches = [branch for branch in union if branch["type"] != "null"]
-    names = [branch.get("name", branch["type"]).rpartition(".")[2] for branch in branches]
+    names = [str(branch.get("name", branch["type"])).rpartition(".")[2] for branch in branches]
     return [
         (name if names.count(name) == 1 else f"{name}_{at}", branch)
         for at, (name, branch) in enumerate(zip(names, branches, strict=True))
     ]
 
 
-def _arrow_type(schema: Any, enclosing: tuple[int, ...]) -> pa.DataType:
+def _arrow_type(schema: Schema, enclosing: tuple[int, ...]) -> pa.DataType:
     if id(schema) in enclosing:
         raise _RecursiveError
     inner = functools.partial(_arrow_type, enclosing=(*enclosing, id(schema)))
@@ -122,7 +123,7 @@ def _arrow_type(schema: Any, enclosing: tuple[int, ...]) -> pa.DataType:
     return leaf_type(schema)
 
 
-def _for_decoding(schema: Any, seen: dict[int, Any]) -> Any:
+def _for_decoding(schema: Schema, seen: dict[int, AvroType]) -> WrittenSchema:
     """A schema of the same encoding whose values Arrow takes as they come.
 
     Times stay numbers, since Python's have too little range and precision. Each branch of a union
@@ -130,15 +131,17 @@ def _for_decoding(schema: Any, seen: dict[int, Any]) -> Any:
     """
     if isinstance(schema, list):
         labelled = _labelled(schema)
-        wrapped = {
-            id(branch): {"type": "record", "fields": [(name, branch)]}
-            for name, branch in (labelled if len(labelled) > 1 else [])
-        }
+        wrapped: dict[int, AvroType] = {}
+        if len(labelled) > 1:
+            for label, branch in labelled:
+                wrapped[id(branch)] = {"type": "record", "fields": [(label, branch)]}
         return [_for_decoding(wrapped.get(id(branch), branch), seen) for branch in schema]
-    kind, name = schema["type"], f"type{id(schema)}"
-    if kind in ("array", "map"):
-        items = _for_decoding(schema["items"], seen)
-        return {"type": kind, "items" if kind == "array" else "values": items}
+    kind = schema["type"]
+    name = f"type{id(schema)}"
+    if kind == "array":
+        return {"type": kind, "items": _for_decoding(schema["items"], seen)}
+    if kind == "map":
+        return {"type": kind, "values": _for_decoding(schema["items"], seen)}
     if kind in ("record", "enum", "fixed") and id(schema) in seen:
         return name
     seen[id(schema)] = schema  # which also keeps its id from being used again

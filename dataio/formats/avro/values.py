@@ -2,13 +2,14 @@
 
 import decimal
 import uuid
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from freqbeam.algorithms.arrays import Bytes, Positions
+from freqbeam.dataio.formats.avro.schema import AvroType
 from freqbeam.dataio.formats.avro.to_arrow import TEMPORAL_TYPES
-from freqbeam.dataio.formats.text.spans import Bytes, Indices
+from freqbeam.dataio.formats.common.reader import SpelledColumn
 from freqbeam.dataio.keys.gather import ABSENT, gather
 from freqbeam.dataio.keys.spelling import canonicalise, canonicalise_each
 from freqbeam.dataio.model.batch import Kind
@@ -17,14 +18,15 @@ _FIXED_TYPES = {"boolean": "u1", "float": "<f4", "double": "<f8"}
 
 
 def canonicalise_leaf(
-    schema: dict[str, Any], data: Bytes, starts: Indices, ends: Indices
-) -> tuple[pa.Array, Kind]:
+    schema: AvroType, data: Bytes, starts: Positions, ends: Positions
+) -> SpelledColumn:
     """One leaf's values, spelled. Strings are not checked to be UTF-8.
 
     Raises:
       ValueError: for a value that the type cannot have.
     """
-    kind, logical = schema["type"], str(schema.get("logicalType"))
+    kind = schema["type"]
+    logical = str(schema.get("logicalType"))
     absent = ends == ABSENT
     if kind in ("int", "long", "enum"):
         return _canonical_numbers(schema, pa.array(starts, mask=absent if absent.any() else None))
@@ -37,18 +39,15 @@ def canonicalise_leaf(
     raw = gather(data, starts, ends)
     if kind == "string":
         return raw, Kind.TEXT
-    if (
-        logical == "decimal"
-        and isinstance(scale := schema.get("scale", 0), int)
-        and 0 <= scale < 1000
-    ):
+    scale = schema.get("scale", 0)
+    if logical == "decimal" and isinstance(scale, int) and 0 <= scale < 1000:
         return canonicalise_each(raw, lambda unscaled: _decimal(unscaled, scale)), Kind.TEXT
     if logical == "uuid" and schema.get("size") == 16:
         return canonicalise_each(raw, lambda value: uuid.UUID(bytes=value)), Kind.TEXT
     return raw, Kind.BYTES
 
 
-def _canonical_numbers(schema: dict[str, Any], numbers: pa.Array) -> tuple[pa.Array, Kind]:
+def _canonical_numbers(schema: AvroType, numbers: pa.Array) -> SpelledColumn:
     if schema["type"] == "enum":
         symbols = pa.array(schema["symbols"], pa.string())
         try:

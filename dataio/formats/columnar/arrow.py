@@ -2,19 +2,21 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import pyarrow as pa
 
 from freqbeam.dataio.formats.columnar import arrow_metadata
-from freqbeam.dataio.formats.columnar.reader import GroupedReader
+from freqbeam.dataio.formats.columnar.reader import ArrowSource, GroupedReader
 from freqbeam.dataio.model.input_file import InputFile
 from freqbeam.dataio.model.read_spec import ReadSpec
 from freqbeam.dataio.model.whole_records import Shape
 
 
 class ArrowReader(GroupedReader):
-    title, group_name = "Arrow", "record batch"
+    """The reader of an Arrow IPC file or stream."""
+
+    title = "Arrow"
+    group_name = "record batch"
 
     def __init__(self, spec: ReadSpec, input_file: InputFile) -> None:
         super().__init__(spec, input_file)
@@ -33,15 +35,22 @@ class ArrowReader(GroupedReader):
     def _shape(self) -> Shape:
         return dataclasses.replace(super()._shape(), ipc_stream=self._is_stream)
 
-    def _open(self, file: Any, fields: list[int]) -> Any:
+    def _open(
+        self, file: ArrowSource, fields: list[int]
+    ) -> pa.ipc.RecordBatchStreamReader | pa.ipc.RecordBatchFileReader:
         options = pa.ipc.IpcReadOptions(use_threads=False, included_fields=fields)
-        return (pa.ipc.open_stream if self._is_stream else pa.ipc.open_file)(file, options=options)
+        if self._is_stream:
+            return pa.ipc.open_stream(file, options=options)
+        return pa.ipc.open_file(file, options=options)
 
     def _batches(
-        self, file: Any, fields: Sequence[int], part: range | None
+        self, file: ArrowSource, fields: Sequence[int], part: range | None
     ) -> Iterator[pa.RecordBatch]:
         reader = self._open(file, list(fields))
-        indices = part or range(self._groups or 0)
-        for batch in reader if self._is_stream else map(reader.get_batch, indices):
+        if self._is_stream:
+            batches = iter(reader)
+        else:
+            batches = map(reader.get_batch, part or range(reader.num_record_batches))
+        for batch in batches:
             batch.validate(full=True)  # the reader trusts the file's offsets
             yield batch

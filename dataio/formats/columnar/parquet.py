@@ -4,7 +4,7 @@ import base64
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -12,8 +12,13 @@ import pyarrow.parquet as pq
 
 from freqbeam.dataio.formats.columnar.arrow_metadata import narrow_integers
 from freqbeam.dataio.formats.columnar.parquet_headers import chunk_range, dictionary_size
-from freqbeam.dataio.formats.columnar.reader import LARGEST_SLICE, ColumnarReader, Decoded
-from freqbeam.dataio.formats.common.reader import Amount, Extent, Unit
+from freqbeam.dataio.formats.columnar.reader import (
+    LARGEST_SLICE,
+    ArrowSource,
+    ColumnarReader,
+    Decoded,
+)
+from freqbeam.dataio.formats.common.reader import Amount, Extent, SpelledColumn, Unit
 from freqbeam.dataio.keys.lists import outermost_list
 from freqbeam.dataio.keys.nested import canonicalise_any, is_nested
 from freqbeam.dataio.keys.spelling import canonicalise, not_a_key
@@ -41,6 +46,8 @@ _CODECS = {"UNCOMPRESSED": None, "UNKNOWN": "lz4", "LZ4_RAW": "lz4"}  # Hadoop's
 
 
 class ParquetReader(ColumnarReader):
+    """The reader of a Parquet file. A *chunk* is one column's share of a row group."""
+
     title = "Parquet"
 
     def __init__(self, spec: ReadSpec, input_file: InputFile) -> None:
@@ -56,22 +63,25 @@ class ParquetReader(ColumnarReader):
             if self._row_starts[-1] != file.metadata.num_rows:
                 raise pa.ArrowInvalid("its row groups do not add up to its number of rows")
             self._describe(file.schema_arrow)
-            leaves = [file.schema.column(at) for at in range(len(file.schema))]
-            self._indices = {leaf.path: at for at, leaf in enumerate(leaves)}
-            self._int96 = {leaf.path for leaf in leaves if leaf.physical_type == "INT96"}
-            has_newer = any(leaf.logical_type.type == "TIMESTAMP" for leaf in leaves)
-            if self.listed.table:  # whose timestamps are in microseconds, whatever a file holds
-                self._int96 = set()
-            self._has_only_int96 = bool(self._int96) and not has_newer
-            self._intervals = {leaf.path for leaf in leaves if leaf.converted_type == "INTERVAL"}
-            # Writers have various names for the levels of a list, so its leaf is found by number.
-            self._item_paths = {
-                name: leaves[column.leaf].path
-                for name, column in self._columns.items()
-                if column.is_items and not is_nested(column.field.type)
-            }
-            for named in (self._int96, self._intervals):
-                named.update([name for name, path in self._item_paths.items() if path in named])
+            self._describe_leaves([file.schema.column(at) for at in range(len(file.schema))])
+
+    def _describe_leaves(self, leaves: Sequence[pq.ColumnSchema]) -> None:
+        """Notes what only Parquet's own schema shows of the scalar fields."""
+        self._indices = {leaf.path: at for at, leaf in enumerate(leaves)}
+        self._int96 = {leaf.path for leaf in leaves if leaf.physical_type == "INT96"}
+        has_newer = any(leaf.logical_type.type == "TIMESTAMP" for leaf in leaves)
+        if self.listed.table:  # whose timestamps are in microseconds, whatever a file holds
+            self._int96 = set()
+        self._has_only_int96 = bool(self._int96) and not has_newer
+        self._intervals = {leaf.path for leaf in leaves if leaf.converted_type == "INTERVAL"}
+        # Writers have various names for the levels of a list, so its leaf is found by number.
+        self._item_paths = {
+            name: leaves[column.leaf].path
+            for name, column in self._columns.items()
+            if column.is_items and not is_nested(column.field.type)
+        }
+        for named in (self._int96, self._intervals):
+            named.update([name for name, path in self._item_paths.items() if path in named])
 
     def _paths(self, names: Sequence[str]) -> list[str]:
         return [self._item_paths.get(name, name) for name in names]
@@ -95,8 +105,9 @@ class ParquetReader(ColumnarReader):
             if is_whole or any(_is_within(name, outermost_list(key)) for key in names):
                 cause = "pyarrow reads no integer of more than 64 bits; cast it to a decimal"
                 raise self._refusal(name, cause)
-        for name in () if self.spec.spells_nested else self._intervals.intersection(names):
-            raise self._refusal(name, not_a_key("INTERVAL"))
+        intervals = [name for name in names if name in self._intervals]
+        if intervals and not self.spec.spells_nested:
+            raise self._refusal(intervals[0], not_a_key("INTERVAL"))
         super().check_types(names)
         if self._metadata.num_row_groups:
             self._chunks(0, names)  # which refuses an encrypted one
@@ -127,21 +138,21 @@ class ParquetReader(ColumnarReader):
                 yield from self._row_group(stream, open_file, index, names, whole)
 
     def _open_file(
-        self, stream: Any, as_dictionaries: tuple[str, ...], int96_unit: str, is_large: bool
+        self, stream: ArrowSource, as_dictionaries: tuple[str, ...], int96_unit: str, is_large: bool
     ) -> pq.ParquetFile:
         return pq.ParquetFile(
             stream,
             metadata=self._metadata,
             read_dictionary=as_dictionaries,
             coerce_int96_timestamp_unit=int96_unit,
-            buffer_size=_READ_BUFFER * is_large,
+            buffer_size=_READ_BUFFER if is_large else 0,
             pre_buffer=False,
             page_checksum_verification=True,
         )
 
     def _row_group(
         self,
-        stream: Any,
+        stream: ArrowSource,
         open_file: Callable[..., pq.ParquetFile],
         index: int,
         names: Sequence[str],
@@ -154,24 +165,20 @@ class ParquetReader(ColumnarReader):
         repetitive, hidden = self._dictionaries(chunks, self._batch_rows(0))
         row_bytes = (decoded + hidden) / max(stop - row, 1)
         is_large = sum(chunk.total_compressed_size for chunk in chunks.values()) > _MOST_UNBUFFERED
-        with_int96 = [
-            name
-            for name in (self.record_columns if whole else names)
-            if any(_is_within(path, name) for path in self._int96)
-        ]
+        with_int96 = self._having_int96(self.record_columns if whole else names)
 
         def batches(columns: Sequence[str] | None, int96_unit: str) -> Iterator[pa.RecordBatch]:
             file = open_file(repetitive, int96_unit, is_large)
             size = self._batch_rows(row_bytes)
-            return file.iter_batches(
-                size, [index], columns and self._paths(columns), use_threads=False
-            )
+            paths = None if columns is None else self._paths(columns)
+            return file.iter_batches(size, [index], paths, use_threads=False)
 
         in_nanoseconds = batches(with_int96, "ns") if with_int96 else itertools.repeat(None)
         wanted = None if whole else list(names)
         by_arrow = functools.partial(batches, int96_unit="us")
         usual = {name: chunk for name, chunk in chunks.items() if name not in repetitive}
-        if decoded >= _WORTH_A_KERNEL and (strings := self._usual_strings(index, usual, wanted)):
+        strings = self._usual_strings(index, usual, wanted) if decoded >= _WORTH_A_KERNEL else {}
+        if strings:
             from freqbeam.dataio.formats.columnar.parquet_strings import with_own_strings
 
             in_microseconds = with_own_strings(stream, self.schema, strings, wanted, by_arrow)
@@ -179,14 +186,10 @@ class ParquetReader(ColumnarReader):
             in_microseconds = by_arrow(wanted)
         for batch, fine in zip(in_microseconds, in_nanoseconds, strict=False):
             spelled = {
-                name: self._spell_int96(name, batch, fine)
-                for name in names
-                if any(_is_within(path, name) for path in self._int96)
+                name: self._spell_int96(name, batch, fine) for name in self._having_int96(names)
             }
-            for name in with_int96 if whole else ():
-                at = batch.schema.get_field_index(name)
-                values = self._exact_int96(name, batch.column(at), fine.column(name))
-                batch = batch.set_column(at, batch.schema.field(at).with_type(values.type), values)
+            if whole and with_int96:
+                batch = self._with_exact_int96(with_int96, batch, fine)
             yield Decoded(batch, ("row", row), row_bytes, spelled)
             row += len(batch)
         if row != stop:
@@ -197,7 +200,8 @@ class ParquetReader(ColumnarReader):
     ) -> tuple[tuple[str, ...], float]:
         """The columns to leave as dictionaries, and about the bytes that the others' hide."""
         is_copied = self.spec.wants_whole_records
-        kept, hidden = [], 0.0
+        kept = []
+        hidden = 0.0
         for name, chunk in chunks.items():
             if chunk.physical_type != "BYTE_ARRAY" or not chunk.has_dictionary_page:
                 continue
@@ -207,7 +211,8 @@ class ParquetReader(ColumnarReader):
             elif _may_hide_much(chunk, batch_rows) and (not is_copied or _is_mostly_indices(chunk)):
                 values, size = dictionary_size(self.input_file, chunk)
                 indices = chunk.total_uncompressed_size - size
-                if may_keep and 2 * values <= chunk.num_values >= indices / _WIDEST_INDEX:
+                values_repeat = 2 * values <= chunk.num_values
+                if may_keep and values_repeat and indices <= _WIDEST_INDEX * chunk.num_values:
                     kept.append(name)
                 else:
                     written_out = size / max(values, 1) * chunk.num_values
@@ -237,10 +242,23 @@ class ParquetReader(ColumnarReader):
             and not _is_repetitive(chunk)
         }
 
-    def _spell_int96(
-        self, name: str, batch: pa.RecordBatch, fine: pa.RecordBatch
-    ) -> tuple[pa.Array, Kind]:
-        microseconds, nanoseconds = self._column(batch, name), self._column(fine, name)
+    def _having_int96(self, names: Sequence[str]) -> list[str]:
+        """Those of these columns that are, or that hold, timestamps of the old type INT96."""
+        return [name for name in names if any(_is_within(path, name) for path in self._int96)]
+
+    def _with_exact_int96(
+        self, names: Sequence[str], batch: pa.RecordBatch, fine: pa.RecordBatch
+    ) -> pa.RecordBatch:
+        for name in names:
+            at = batch.schema.get_field_index(name)
+            values = self._exact_int96(name, batch.column(at), fine.column(name))
+            batch = batch.set_column(at, batch.schema.field(at).with_type(values.type), values)
+        return batch
+
+    def _spell_int96(self, name: str, batch: pa.RecordBatch, fine: pa.RecordBatch) -> SpelledColumn:
+        """A key column from two readings: `batch` in microseconds, and `fine` in nanoseconds."""
+        microseconds = self._column(batch, name)
+        nanoseconds = self._column(fine, name)
         if name in self._int96:
             return _canonical_int96(nanoseconds, microseconds)
         return self._canonical(name, self._exact_int96(name, microseconds, nanoseconds))
@@ -262,14 +280,14 @@ class ParquetReader(ColumnarReader):
         return self._chunks(index, list(self._indices) if self.spec.wants_whole_records else names)
 
     def _decoded(self, chunks: dict[str, Chunk]) -> int:
-        return sum(
-            # A dictionary can hide any number of items in a few bytes.
-            max(
-                chunk.total_uncompressed_size,
-                _ITEM_BYTES * chunk.num_values * (name in self._item_paths),
-            )
-            for name, chunk in chunks.items()
-        )
+        """About the bytes that these chunks take once they are decoded."""
+        total = 0
+        for name, chunk in chunks.items():
+            size = chunk.total_uncompressed_size
+            if name in self._item_paths:  # a dictionary can hide any number of items in a few bytes
+                size = max(size, _ITEM_BYTES * chunk.num_values)
+            total += size
+        return total
 
     def _chunks(self, index: int, names: Sequence[str]) -> dict[str, Chunk]:
         """The metadata of these columns. One that has parts stands for those, by their paths."""
@@ -279,7 +297,8 @@ class ParquetReader(ColumnarReader):
                 leaves[name] = path
             else:
                 leaves |= {leaf: leaf for leaf in self._indices if _is_within(leaf, path)}
-        group, chunks = self._metadata.row_group(index), {}
+        group = self._metadata.row_group(index)
+        chunks = {}
         for name, path in leaves.items():
             self._probe(index, name, path)
             chunks[name] = group.column(self._indices[path])
@@ -348,7 +367,7 @@ def _stored_data(chunk: Chunk) -> int:
     return chunk.total_compressed_size - (chunk.data_page_offset - chunk.dictionary_page_offset)
 
 
-def _canonical_int96(nanoseconds: pa.Array, microseconds: pa.Array) -> tuple[pa.Array, Kind]:
+def _canonical_int96(nanoseconds: pa.Array, microseconds: pa.Array) -> SpelledColumn:
     """Canonical bytes from both readings, since nanoseconds wrap around outside 1677 to 2262."""
     fits = pc.less(pc.abs(microseconds.cast(pa.int64())), 2**63 // 1000)
     return pc.if_else(fits, canonicalise(nanoseconds)[0], canonicalise(microseconds)[0]), Kind.TEXT

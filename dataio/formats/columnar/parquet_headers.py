@@ -1,6 +1,6 @@
 """The headers of a Parquet file's pages, which pyarrow does not show. Damage is a FormatError."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyarrow.parquet as pq
 
@@ -8,12 +8,31 @@ from freqbeam.algorithms.encoding import wire
 from freqbeam.algorithms.errors import FormatError
 from freqbeam.dataio.model.input_file import InputFile
 
-DATA_PAGE, DICTIONARY_PAGE, DATA_PAGE_V2 = 0, 2, 3
-_TYPE, _DECODED_SIZE, _STORED_SIZE, _CRC = 1, 2, 3, 4  # the fields of a PageHeader
+# A Thrift struct's fields by number: integers, booleans and further structs.
+Struct = dict[int, object]
+
+# The types of page.
+DATA_PAGE = 0
+DICTIONARY_PAGE = 2
+DATA_PAGE_V2 = 3
+
+# The numbers of the fields of a page's header.
+_TYPE = 1
+_DECODED_SIZE = 2
+_STORED_SIZE = 3
+_CRC = 4
 _DETAILS = {DATA_PAGE: 5, DICTIONARY_PAGE: 7, DATA_PAGE_V2: 8}
-_TRUE, _FALSE, _I32, _I64, _BINARY, _STRUCT = 1, 2, 5, 6, 8, 12  # Thrift's compact protocol
-_DEEPEST = 2
 VALUES = 1  # a field of a page's details
+
+# The types of Thrift's compact protocol.
+_TRUE = 1
+_FALSE = 2
+_I32 = 5
+_I64 = 6
+_BINARY = 8
+_STRUCT = 12
+
+_DEEPEST = 2
 _LONGEST_DICTIONARY_HEADER = 64
 
 
@@ -21,7 +40,7 @@ class PageHeader(NamedTuple):
     """What a page says of itself. `details` is the header of its type of page, by field number."""
 
     type: int
-    details: dict[int, Any]
+    details: Struct
     decoded_size: int
     stored_size: int
     crc: object
@@ -30,7 +49,8 @@ class PageHeader(NamedTuple):
 def read_header(cursor: wire.Cursor) -> PageHeader:
     fields = _struct(cursor, _DEEPEST)
     type_ = number(fields, _TYPE)
-    if not isinstance(details := fields.get(_DETAILS.get(type_, 0)), dict):
+    details = fields.get(_DETAILS.get(type_, 0))
+    if not isinstance(details, dict):
         raise FormatError("a page is of an unknown type")
     sizes = number(fields, _DECODED_SIZE), number(fields, _STORED_SIZE)
     return PageHeader(type_, details, *sizes, fields.get(_CRC))
@@ -55,7 +75,7 @@ def dictionary_size(file: InputFile, chunk: pq.ColumnChunkMetaData) -> tuple[int
     return values, min(header.decoded_size, chunk.total_uncompressed_size)
 
 
-def number(struct: dict[int, Any], field: int) -> int:
+def number(struct: Struct, field: int) -> int:
     """A field that must be there, and be no less than 0."""
     value = struct.get(field)
     if type(value) is not int or not 0 <= value < 2**31:
@@ -63,17 +83,18 @@ def number(struct: dict[int, Any], field: int) -> int:
     return value
 
 
-def _struct(cursor: wire.Cursor, depth: int) -> dict[int, Any]:
+def _struct(cursor: wire.Cursor, depth: int) -> Struct:
     """A Thrift struct's fields by number. Only the types that page headers have are known."""
-    fields: dict[int, Any] = {}
+    fields: Struct = {}
     field = 0
     while mark := cursor.take(1)[0]:
-        field, type_ = field + (mark >> 4), mark & 15
+        field += mark >> 4
+        type_ = mark & 15
         if mark < 16:
             raise FormatError("a page's header has an unknown field")
         if type_ in (_I32, _I64):
             zigzag = cursor.number()
-            fields[field] = zigzag >> 1 ^ -(zigzag & 1)
+            fields[field] = (zigzag >> 1) ^ -(zigzag & 1)
         elif type_ == _BINARY:
             cursor.take(cursor.number())
         elif type_ in (_TRUE, _FALSE):

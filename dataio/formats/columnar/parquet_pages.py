@@ -2,16 +2,17 @@
 
 import zlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow.parquet as pq
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Bytes
 from freqbeam.algorithms.encoding import wire
 from freqbeam.algorithms.errors import FormatError
 from freqbeam.algorithms.kernels.memory import SLACK, with_slack
 from freqbeam.dataio.formats.columnar.parquet_headers import PageHeader, chunk_range, read_header
+from freqbeam.dataio.formats.columnar.reader import ArrowSource
 
 _LONGEST_HEADER = 16 << 10
 
@@ -26,16 +27,18 @@ class Page(NamedTuple):
 class Stretch(NamedTuple):
     """Stored bytes that end with SLACK more, and the pages that lie wholly in them."""
 
-    stored: NDArray[np.uint8]
+    stored: Bytes
     pages: list[Page]
 
 
-def read_pages(file: Any, chunk: pq.ColumnChunkMetaData, size: int) -> Iterator[Stretch]:
+def read_pages(file: ArrowSource, chunk: pq.ColumnChunkMetaData, size: int) -> Iterator[Stretch]:
     """A chunk in stretches of about `size` bytes. Anything unexpected is a FormatError."""
-    start, stop = chunk_range(chunk).start, chunk_range(chunk).stop
+    start = chunk_range(chunk).start
+    stop = chunk_range(chunk).stop
     if not 0 < start < stop < 2**62:
         raise FormatError("a column lies outside the file")
-    rest, missing = np.empty(0, np.uint8), 0
+    rest = np.empty(0, np.uint8)
+    missing = 0
     while start < stop:
         more = min(max(size, missing) + _LONGEST_HEADER, stop - start)
         stored = with_slack(len(rest) + more)
@@ -51,9 +54,11 @@ def read_pages(file: Any, chunk: pq.ColumnChunkMetaData, size: int) -> Iterator[
 
 def _whole_pages(data: memoryview, *, is_last: bool) -> tuple[list[Page], int, int]:
     """The pages at the front of the data, where they end, and how much the next one lacks."""
-    cursor, used = wire.Cursor(data), 0
+    cursor = wire.Cursor(data)
+    used = 0
     pages: list[Page] = []
-    while len(data) - used > (0 if is_last else _LONGEST_HEADER):
+    reserve = 0 if is_last else _LONGEST_HEADER  # so that no header is cut off
+    while len(data) - used > reserve:
         header = read_header(cursor)
         start = cursor.position
         if start + header.stored_size > len(data) and not is_last:
@@ -67,4 +72,4 @@ def _whole_pages(data: memoryview, *, is_last: bool) -> tuple[list[Page], int, i
 
 
 def _signed(crc: int) -> int:
-    return crc - (crc >> 31 << 32)
+    return crc - 2**32 if crc >= 2**31 else crc

@@ -5,7 +5,6 @@ a dictionary. At anything else Arrow takes over, so it alone says what is damage
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +15,7 @@ from freqbeam.algorithms.kernels.memory import with_slack
 from freqbeam.dataio.formats.columnar.parquet_headers import DICTIONARY_PAGE
 from freqbeam.dataio.formats.columnar.parquet_pages import Stretch, read_pages
 from freqbeam.dataio.formats.columnar.parquet_values import PageLayout, decode_pages, layout_of
+from freqbeam.dataio.formats.columnar.reader import ArrowSource
 from freqbeam.dataio.keys.gather import Spans, gather_all
 
 _STRETCH_BYTES = 4 << 20  # as stored, of all the columns together
@@ -27,7 +27,7 @@ _NO_VALUES = Spans(with_slack(0), np.empty(0, np.int64), np.empty(0, np.int64))
 
 
 def with_own_strings(
-    file: Any,
+    file: ArrowSource,
     schema: pa.Schema,
     strings: Mapping[str, pq.ColumnChunkMetaData],
     wanted: Sequence[str] | None,
@@ -59,8 +59,10 @@ class _Column:
     """One column chunk, from which rows are taken in order."""
 
     def __init__(self, runs: Iterator[Spans], type_: pa.DataType) -> None:
-        self._runs, self._type = runs, type_
-        self._run, self._taken = _NO_VALUES, 0
+        self._runs = runs
+        self._type = type_
+        self._run = _NO_VALUES
+        self._taken = 0
 
     def take(self, rows: int) -> pa.Array:
         try:
@@ -73,9 +75,11 @@ class _Column:
     def _parts(self, rows: int) -> Iterator[Spans]:
         while rows:
             if self._taken == len(self._run.starts):
-                self._run, self._taken = next(self._runs), 0
+                self._run = next(self._runs)
+                self._taken = 0
             part = self._run.pick(slice(self._taken, self._taken + rows))
-            self._taken, rows = self._taken + len(part.starts), rows - len(part.starts)
+            self._taken += len(part.starts)
+            rows -= len(part.starts)
             yield part
 
 
@@ -83,19 +87,24 @@ def _decode_runs(
     stretches: Iterator[Stretch], rows: int, has_levels: bool, run_bytes: int
 ) -> Iterator[Spans]:
     """The values of each run of data pages. To ask for more than `rows` is a FormatError."""
-    dictionary, seen, decoded = _NO_VALUES, 0, 0
+    dictionary = _NO_VALUES
+    seen = 0
+    decoded = 0
     for stored, pages in stretches:
         layouts = []
         for page in pages:
             layout = layout_of(page, has_levels)
-            seen, decoded = seen + 1, decoded + layout.decoded_size
+            seen += 1
+            decoded += layout.decoded_size
             if seen > _PAGES_ON_TRIAL and decoded < _LEAST_MEAN_PAGE * seen:
                 raise FormatError("the pages are too small to be worth it")
-            if page.header.type == DICTIONARY_PAGE and seen == 1:
+            is_dictionary = page.header.type == DICTIONARY_PAGE
+            if is_dictionary and seen == 1:
                 dictionary = decode_pages(stored, [layout], _NO_VALUES)
-            elif page.header.type == DICTIONARY_PAGE or (rows := rows - layout.rows) < 0:
+            elif is_dictionary or layout.rows > rows:
                 raise FormatError("the pages are not as usual")
             else:
+                rows -= layout.rows
                 layouts.append(layout)
         for run in _runs(layouts, run_bytes):
             yield decode_pages(stored, run, dictionary)
@@ -104,9 +113,11 @@ def _decode_runs(
 
 def _runs(pages: Sequence[PageLayout], run_bytes: int) -> Iterator[Sequence[PageLayout]]:
     """Consecutive pages of one encoding, until they fill about so much memory."""
-    start = size = 0
+    start = 0
+    size = 0
     for stop, page in enumerate(pages, 1):
         size += page.decoded_size + _SPAN_BYTES * page.rows
         if stop == len(pages) or size >= run_bytes or pages[stop].has_indices != page.has_indices:
             yield pages[start:stop]
-            start, size = stop, 0
+            start = stop
+            size = 0

@@ -5,11 +5,12 @@ either *plain*, each after its length, or indices into the chunk's dictionary.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Bytes, Integers, Positions
 from freqbeam.algorithms.encoding import snappy
 from freqbeam.algorithms.errors import FormatError
 from freqbeam.algorithms.kernels.bits import lowest
@@ -25,9 +26,23 @@ from freqbeam.dataio.formats.columnar.parquet_headers import (
 from freqbeam.dataio.formats.columnar.parquet_pages import Page
 from freqbeam.dataio.keys.gather import ABSENT, Spans
 
-_PLAIN, _PLAIN_DICTIONARY, _RLE, _RLE_DICTIONARY = 0, 2, 3, 8
-_ENCODING, _LEVEL_ENCODING = 2, 3  # fields of a page's details
-_V2_ENCODING, _V2_LEVEL_BYTES, _V2_REPETITION_BYTES, _V2_IS_COMPRESSED = 4, 5, 6, 7
+_Unpacked = NDArray[np.uint32]  # levels, or indices into the dictionary
+_StartsAndEnds = tuple[Positions, Positions]
+
+# Parquet's encodings.
+_PLAIN = 0
+_PLAIN_DICTIONARY = 2
+_RLE = 3
+_RLE_DICTIONARY = 8
+
+# The numbers of the fields of a page's details.
+_ENCODING = 2
+_LEVEL_ENCODING = 3
+_V2_ENCODING = 4
+_V2_LEVEL_BYTES = 5
+_V2_REPETITION_BYTES = 6
+_V2_IS_COMPRESSED = 7
+
 _LENGTH_BYTES = 4
 _AFTER_THEIR_LENGTH = -1  # in place of the size of the levels
 
@@ -51,8 +66,10 @@ class PageLayout(NamedTuple):
 
 def layout_of(page: Page, has_levels: bool) -> PageLayout:
     """Raises FormatError for any page that the kernel does not decode."""
-    (type_, details, decoded_size, stored_size, _), start = page
-    rows, uncompressed, levels = number(details, VALUES), 0, 0
+    type_, details, decoded_size, stored_size, _ = page.header
+    rows = number(details, VALUES)
+    uncompressed = 0
+    levels = 0
     encoding = number(details, _V2_ENCODING if type_ == DATA_PAGE_V2 else _ENCODING)
     if type_ == DICTIONARY_PAGE:
         is_usual = encoding != _RLE_DICTIONARY and rows * _LENGTH_BYTES <= decoded_size
@@ -68,29 +85,38 @@ def layout_of(page: Page, has_levels: bool) -> PageLayout:
     if not is_usual or decoded_size > snappy.MOST_EXPANSION * stored_size:
         raise FormatError("a page is not as usual")
     has_indices = type_ != DICTIONARY_PAGE and encoding != _PLAIN
-    return PageLayout(start, stored_size, decoded_size, uncompressed, levels, rows, has_indices)
+    return PageLayout(
+        page.start, stored_size, decoded_size, uncompressed, levels, rows, has_indices
+    )
 
 
-def decode_pages(
-    stored: NDArray[np.uint8], pages: Sequence[PageLayout], dictionary: Spans
-) -> Spans:
+def decode_pages(stored: Bytes, pages: Sequence[PageLayout], dictionary: Spans) -> Spans:
     """The strings of pages that are all plain, or that all have indices."""
     decoded = with_slack(sum(page.decoded_size for page in pages))
     starts, ends = np.empty((2, sum(page.rows for page in pages)), np.int64)
     scratch = np.empty((2, max(page.rows for page in pages)), np.uint32)
-    table = np.array(pages, np.int64)
-    if not _decode_all(stored, table, tuple(dictionary[1:]), decoded, scratch, starts, ends):
+    layouts = np.array(pages, np.int64)
+    entries = dictionary.starts, dictionary.ends
+    if not _decode_all(stored, layouts, entries, decoded, scratch, starts, ends):
         raise FormatError("a page is damaged")
     return Spans(dictionary.data if pages[0].has_indices else decoded, starts, ends)
 
 
 @kernel
 def _decode_all(
-    stored: Any, table: Any, dictionary: Any, decoded: Any, scratch: Any, starts: Any, ends: Any
+    stored: Bytes,
+    layouts: Integers,
+    dictionary: _StartsAndEnds,
+    decoded: Bytes,
+    scratch: _Unpacked,
+    starts: Positions,
+    ends: Positions,
 ) -> bool:
-    done = row = 0
-    for page in range(len(table)):
-        start, stored_size, size, uncompressed, levels, rows, has_indices = table[page]
+    """Returns whether all pages are sound. Each row of `layouts` is a PageLayout."""
+    done = 0
+    row = 0
+    for page in range(len(layouts)):
+        start, stored_size, size, uncompressed, levels, rows, has_indices = layouts[page]
         data = decoded[done : done + size + SLACK]
         copy(data, 0, stored, start, uncompressed)
         compressed = stored[start + uncompressed : start + stored_size + SLACK]
@@ -98,7 +124,8 @@ def _decode_all(
         if not is_whole and not snappy.decompress(compressed, data[uncompressed:]):
             return False
 
-        is_valid, indices = scratch[0, :rows], scratch[1, :rows]
+        is_valid = scratch[0, :rows]
+        indices = scratch[1, :rows]
         at = _read_levels(data, size, levels, is_valid)
         spans = starts[row : row + rows], ends[row : row + rows]
         if at < 0:
@@ -109,12 +136,13 @@ def _decode_all(
             is_sound = _find_plain(decoded, done + at, done + size, is_valid, spans)
         if not is_sound:
             return False
-        done, row = done + size, row + rows
+        done += size
+        row += rows
     return True
 
 
 @helper
-def _read_levels(data: Any, size: Any, levels: Any, is_valid: Any) -> Any:
+def _read_levels(data: Bytes, size: int, levels: int, is_valid: _Unpacked) -> int:
     """Fills in which rows have a value. Returns where the values start, or -1."""
     if levels == 0:
         for row in range(len(is_valid)):
@@ -122,64 +150,80 @@ def _read_levels(data: Any, size: Any, levels: Any, is_valid: Any) -> Any:
         return 0
     start = 0
     if levels == _AFTER_THEIR_LENGTH:
-        start, levels = _LENGTH_BYTES, _length_at(data, 0)
+        start = _LENGTH_BYTES
+        levels = _length_at(data, 0)
     if start + levels > size or not _unpack_hybrid(data[start:], levels, 1, is_valid):
         return -1
     return start + levels
 
 
 @helper
-def _length_at(data: Any, at: Any) -> Any:
+def _length_at(data: Bytes, at: int) -> int:
     return i64(lowest(load_word(data, at), 8 * _LENGTH_BYTES))
 
 
 @helper
-def _find_plain(data: Any, at: Any, end: Any, is_valid: Any, spans: Any) -> Any:
+def _find_plain(data: Bytes, at: int, end: int, is_valid: _Unpacked, spans: _StartsAndEnds) -> bool:
     """Returns whether the values fill the page."""
     starts, ends = spans
     for row in range(len(is_valid)):
         if not is_valid[row]:
-            starts[row], ends[row] = 0, ABSENT
+            starts[row] = 0
+            ends[row] = ABSENT
             continue
         starts[row] = at + _LENGTH_BYTES
-        ends[row] = at = at + _LENGTH_BYTES + _length_at(data, at)
+        at += _LENGTH_BYTES + _length_at(data, at)
+        ends[row] = at
         if at > end:
             return False
     return at == end
 
 
 @helper
-def _look_up(data: Any, end: Any, is_valid: Any, indices: Any, dictionary: Any, spans: Any) -> Any:
+def _look_up(
+    data: Bytes,
+    end: int,
+    is_valid: _Unpacked,
+    indices: _Unpacked,
+    dictionary: _StartsAndEnds,
+    spans: _StartsAndEnds,
+) -> bool:
     """Returns whether every index is sound, and lies in the dictionary."""
-    (starts, ends), count = spans, 0
+    starts, ends = spans
+    entry_starts, entry_ends = dictionary
+    count = 0
     for row in range(len(is_valid)):
         count += is_valid[row] != 0
-    if (
-        end < 1
-        or data[0] > 32
-        or not _unpack_hybrid(data[1:], end - 1, i64(data[0]), indices[:count])
-    ):
+    if end < 1:
+        return False
+    width = i64(data[0])
+    if width > 32 or not _unpack_hybrid(data[1:], end - 1, width, indices[:count]):
         return False
     taken = 0
     for row in range(len(is_valid)):
-        starts[row], ends[row] = 0, ABSENT
+        starts[row] = 0
+        ends[row] = ABSENT
         if is_valid[row]:
-            index, taken = indices[taken], taken + 1
-            if index >= len(dictionary[0]):
+            index = indices[taken]
+            taken += 1
+            if index >= len(entry_starts):
                 return False
-            starts[row], ends[row] = dictionary[0][index], dictionary[1][index]
+            starts[row] = entry_starts[index]
+            ends[row] = entry_ends[index]
     return True
 
 
 @helper
-def _unpack_hybrid(data: Any, end: int, width: int, values: Any) -> bool:
+def _unpack_hybrid(data: Bytes, end: int, width: int, values: _Unpacked) -> bool:
     """Decodes Parquet's hybrid code. Each part repeats one value, or packs groups of eight."""
-    at = done = 0
+    at = 0
+    done = 0
     while done < len(values):
         header, at = load_varint(data, at)
         if header < 0:
             return False
-        is_packed, length = header & 1, header >> 1
+        is_packed = header & 1
+        length = header >> 1
         part = values[done : done + (8 * length if is_packed else length)]
         size = length * width if is_packed else (width + 7) // 8
         if not length or at + size > end:
@@ -194,5 +238,6 @@ def _unpack_hybrid(data: Any, end: int, width: int, values: Any) -> bool:
                 return False
             for index in range(len(part)):
                 part[index] = value
-        at, done = at + size, done + len(part)
+        at += size
+        done += len(part)
     return True

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -36,13 +36,13 @@ def parquet_writer(file: BinaryIO, columns: Rows) -> Iterator[Callable[[Rows], N
 
 @contextmanager
 def row_groups(
-    file: BinaryIO, schema: pa.Schema, **options: Any
+    file: BinaryIO, schema: pa.Schema, **options: object
 ) -> Iterator[Callable[[pa.RecordBatch], None]]:
     """Takes batches of any size, and writes them in row groups of a useful one."""
     waiting: list[pa.RecordBatch] = []
     size = 0
     pages = {"data_page_size": _PAGE_BYTES, "write_batch_size": 4096}
-    with pq.ParquetWriter(file, schema, **pages | options) as writer:
+    with pq.ParquetWriter(file, schema, **(pages | options)) as writer:
 
         def flush() -> None:
             writer.write_table(pa.Table.from_batches(waiting, schema))
@@ -51,7 +51,8 @@ def row_groups(
         def add(batch: pa.RecordBatch) -> None:
             nonlocal size
             waiting.append(batch)
-            if (size := size + batch.nbytes) >= _ROW_GROUP_BYTES * 3 // 4:
+            size += batch.nbytes
+            if size >= _ROW_GROUP_BYTES * 3 // 4:
                 flush()
                 size = 0
 

@@ -1,4 +1,4 @@
-"""Gives the columns of one file the names, types and order of its table's."""
+"""Gives the columns of one file the names, types and order that its lakehouse table has."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,7 +15,7 @@ _ORC_FIELD_ID = b"iceberg.id"
 
 
 class Match(NamedTuple):
-    """A field of a table, and where one file has it.
+    """A field of a lakehouse table, and where one file has it.
 
     Attributes:
       stored: the file's field, or None if it lacks one.
@@ -38,7 +38,7 @@ def match_fields(
     fields: Sequence[TableField], stored: Sequence[pa.Field], partition: Sequence[bytes | None]
 ) -> tuple[Match, ...]:
     """The matches of a table's or a struct's fields. Raises ValueError if they cannot be told."""
-    by_id = {id_: one for one in stored if (id_ := _id_of(one)) is not None}
+    by_id = {_id_of(one): one for one in stored if _id_of(one) is not None}
     has_ids = any(field.origin.id is not None for field in fields)
     if has_ids and not by_id and not any(field.origin.names for field in fields):
         raise ValueError("its fields have no ids, and the table has no name mapping")
@@ -60,7 +60,8 @@ def project(
     matches: Sequence[Match], rows: pa.StructArray, *, keep_dictionaries: bool
 ) -> pa.StructArray:
     """A file's structs as the table's. A field that is stored, but was not read, is left out."""
-    fields, columns = [], []
+    fields = []
+    columns = []
     for match in matches:
         if match.stored is None:
             column = repeat_value(match.fill, match.field.type, len(rows))
@@ -89,7 +90,9 @@ def _match(wanted: TableField, stored: pa.Field | None, partition: Sequence[byte
         pairs = zip(parts[0].parts, parts_of(inner[0].type), strict=True)
         entry = tuple(_match(*pair, partition) for pair in pairs)
         return Match(field, stored, parts=(Match(parts[0].field, inner[0], parts=entry),))
-    return Match(field, stored, parts=(_match(parts[0], inner[0], partition),) if parts else ())
+    if parts:  # a list
+        return Match(field, stored, parts=(_match(parts[0], inner[0], partition),))
+    return Match(field, stored)
 
 
 def _nesting(type_: pa.DataType) -> tuple[bool, bool]:
@@ -105,7 +108,8 @@ def _id_of(field: pa.Field) -> int | None:
 
 
 def _values(match: Match, stored: pa.Array, keep_dictionaries: bool) -> pa.Array:
-    type_, stored = match.field.type, getattr(stored, "storage", stored)
+    type_ = match.field.type
+    stored = getattr(stored, "storage", stored)
     if match.stored is None:
         return pa.nulls(len(stored), type_)
     if pa.types.is_struct(type_):
@@ -122,7 +126,8 @@ def _values(match: Match, stored: pa.Array, keep_dictionaries: bool) -> pa.Array
 def _lists(match: Match, stored: pa.Array) -> pa.Array:
     if pa.types.is_map(stored.type):
         stored = stored.view(pa.list_(stored.type.field(0)))
-    type_, items = match.field.type, _values(match.parts[0], stored.flatten(), False)
+    type_ = match.field.type
+    items = _values(match.parts[0], stored.flatten(), False)
     if not pa.types.is_map(type_):
         type_ = pa.list_(type_.value_field.with_type(items.type))
     buffers = [_validity(stored), pa.py_buffer(offsets_of(stored).astype(np.int32))]

@@ -6,25 +6,36 @@ import functools
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Positions
 from freqbeam.algorithms.errors import InputError
 from freqbeam.dataio import storage
-from freqbeam.dataio.formats.common.reader import Amount, Extent, Reader, Records, Unit
+from freqbeam.dataio.formats.common.reader import (
+    Amount,
+    Extent,
+    Reader,
+    Records,
+    SpelledColumn,
+    Unit,
+)
 from freqbeam.dataio.keys.lists import ITEMS, as_lists, offsets_of
 from freqbeam.dataio.keys.nested import canonicalise_any
 from freqbeam.dataio.keys.spelling import canonicalise, check_extension, plain
 from freqbeam.dataio.keys.value_types import ValueType, value_type
-from freqbeam.dataio.model.batch import BATCH_BYTES, BATCH_ROWS, Kind
+from freqbeam.dataio.model.batch import BATCH_BYTES, BATCH_ROWS
 from freqbeam.dataio.model.whole_records import ArrowRecords, Shape
 from freqbeam.dataio.storage.failures import one_line
 
+# An open file as Arrow's readers take it: its own kind, or a seekable one of Python's.
+ArrowSource: TypeAlias = pa.NativeFile
+
 LARGEST_SLICE = 8 * BATCH_BYTES
+# The most rows and bytes of a batch.
 _BATCH_OF_KEYS = 4 * BATCH_ROWS, 6 * BATCH_BYTES
 _WHOLE_BATCH = BATCH_ROWS // 8, BATCH_BYTES  # metadata hides how long a dictionary's values are
 _GUESSED_EXPANSION = 4
@@ -68,7 +79,7 @@ class Decoded(NamedTuple):
     batch: pa.RecordBatch
     first_row: tuple[str, int]
     row_bytes: float
-    spelled: Mapping[str, tuple[pa.Array, Kind]] = {}
+    spelled: Mapping[str, SpelledColumn] = {}
 
 
 class ColumnarReader(Reader):
@@ -112,7 +123,8 @@ class ColumnarReader(Reader):
 
     def value_type(self, name: str) -> ValueType | None:
         field = self._columns[name].field
-        if (extension := _extension(field)) == "pandas.period":  # ordinals of days, months…
+        extension = _extension(field)
+        if extension == "pandas.period":  # ordinals of days, months…
             return ValueType(f"{extension} {_period_frequency(field)}")
         return value_type(field.type)
 
@@ -120,28 +132,32 @@ class ColumnarReader(Reader):
         """One value for each row, or the items of all the rows' lists."""
         return _descend(batch, self._columns[name].path)[0]
 
-    def _key_column(self, decoded: Decoded, name: str) -> tuple[pa.Array, Kind]:
+    def _key_column(self, decoded: Decoded, name: str) -> SpelledColumn:
         """A column's canonical bytes. The items of lists are given back to their rows."""
         values, offsets = _descend(decoded.batch, self._columns[name].path)
         spelled, kind = decoded.spelled.get(name) or self._canonical(name, values)
-        return as_lists(offsets, plain(spelled)) if self._columns[name].is_items else spelled, kind
+        if self._columns[name].is_items:
+            spelled = as_lists(offsets, plain(spelled))
+        return spelled, kind
 
-    def _canonical(self, name: str, values: pa.Array) -> tuple[pa.Array, Kind]:
+    def _canonical(self, name: str, values: pa.Array) -> SpelledColumn:
+        spell = canonicalise_any if self.spec.spells_nested else canonicalise
         try:
-            return (canonicalise_any if self.spec.spells_nested else canonicalise)(values)
+            return spell(values)
         except InputError as error:
             raise self._refusal(name, error) from None
 
     def check_types(self, names: Sequence[str]) -> None:
-        if not self.spec.spells_nested:
-            for name in names:
-                field = self._columns[name].field
-                type_ = getattr(field.type, "storage_type", field.type)
+        if self.spec.spells_nested:
+            return
+        for name in names:
+            field = self._columns[name].field
+            if extension := _extension(field):
                 try:
-                    check_extension(_extension(field) or "arrow.", type_)
+                    check_extension(extension, getattr(field.type, "storage_type", field.type))
                 except InputError as error:
                     raise self._refusal(name, error) from None
-                self._canonical(name, pa.nulls(0, field.type))
+            self._canonical(name, pa.nulls(0, field.type))
 
     def _batch_rows(self, row_bytes: float) -> int:
         rows, size = _WHOLE_BATCH if self.spec.wants_whole_records else _BATCH_OF_KEYS
@@ -165,7 +181,7 @@ class ColumnarReader(Reader):
             yield records
 
     @contextmanager
-    def _opened(self, *, keep: bool = False) -> Iterator[Any]:
+    def _opened(self, *, keep: bool = False) -> Iterator[ArrowSource]:
         if self.input_file.whole is not None:
             opened = pa.BufferReader(self.input_file.whole)
         else:
@@ -208,7 +224,7 @@ class GroupedReader(ColumnarReader):
 
     @abc.abstractmethod
     def _batches(
-        self, file: Any, fields: Sequence[int], part: range | None
+        self, file: ArrowSource, fields: Sequence[int], part: range | None
     ) -> Iterator[pa.RecordBatch]:
         """One batch for each group, with at least these outermost fields."""
 
@@ -216,7 +232,8 @@ class GroupedReader(ColumnarReader):
         return Shape(self.title.lower(), self._compression, schema=self.schema)
 
     def measure(self, names: Sequence[str]) -> Extent:
-        size, groups = self.listed.size, self._groups or 1
+        size = self.listed.size
+        groups = self._groups or 1
         rows, decoded = self._guess()
         if not self.spec.wants_whole_records:
             decoded *= len(self._fields(names)) / len(self.schema)
@@ -229,7 +246,8 @@ class GroupedReader(ColumnarReader):
         fields = range(len(self.schema)) if whole else self._fields(names)
         with self._opened() as file:
             groups = self._batches(file, fields, part)
-            for number, group in enumerate(groups, part.start + 1 if part else 1):
+            first_number = part.start + 1 if part else 1
+            for number, group in enumerate(groups, first_number):
                 # Both kinds of read of whole records must cut a group alike.
                 is_guess = self.spec.wants_whole_records or not len(group)
                 row_bytes = decoded / rows if is_guess else group.nbytes / len(group)
@@ -276,7 +294,9 @@ def _columns(schema: pa.Schema, *, with_structs: bool) -> Iterator[Column]:
         elif isinstance(type_, LIST_TYPES) and not pa.types.is_map(type_):
             yield from within(Column((*column.path, None), type_.value_field, column.leaf))
 
-    def among(fields: Any, outer: tuple[str | None, ...], leaf: int) -> Iterator[Column]:
+    def among(
+        fields: Iterable[pa.Field], outer: tuple[str | None, ...], leaf: int
+    ) -> Iterator[Column]:
         for field in fields:
             yield from within(Column((*outer, field.name), field, leaf))
             leaf += _count_leaves(field.type)
@@ -309,15 +329,16 @@ def _count_leaves(type_: pa.DataType) -> int:
     return sum(_count_leaves(type_.field(at).type) for at in range(type_.num_fields)) or 1
 
 
-def _descend(
-    batch: pa.RecordBatch, path: Sequence[str | None]
-) -> tuple[pa.Array, NDArray[np.int64]]:
+def _descend(batch: pa.RecordBatch, path: Sequence[str | None]) -> tuple[pa.Array, Positions]:
     """The values at a path and, if it leads through a list, where those of each row begin."""
-    values, offsets = batch.column(path[0]), np.empty(0, np.int64)
+    values = batch.column(path[0])
+    offsets = np.empty(0, np.int64)
     for step in path[1:]:
         if step is None:
             offsets = offsets_of(values)[offsets] if len(offsets) else offsets_of(values)
-        values = values.flatten() if step is None else pc.struct_field(values, [step])
+            values = values.flatten()
+        else:
+            values = pc.struct_field(values, [step])
     return values, offsets
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from freqbeam.algorithms.errors import InputError
+from freqbeam.dataio.formats.avro.schema import WrittenSchema
 from freqbeam.dataio.formats.avro.to_arrow import avro_to_arrow
 from freqbeam.dataio.formats.columnar.projection import FIELD_ID, Match, match_fields, project
 from freqbeam.dataio.formats.columnar.reader import ColumnarReader, Decoded, name_of
@@ -17,7 +18,7 @@ from freqbeam.dataio.storage.failures import one_line
 
 
 def in_table(reader: Reader) -> Reader:
-    """The reader of a typed file as its table shows it, or as it is if it lies in none."""
+    """A typed file as its lakehouse table shows it, or as it is if it lies in none."""
     if reader.listed.table is None:
         return reader
     file = reader if isinstance(reader, ColumnarReader) else _AvroAsArrow(reader)
@@ -25,9 +26,12 @@ def in_table(reader: Reader) -> Reader:
 
 
 class _TableReader(ColumnarReader):
+    """Wraps a file's own reader, and projects its rows on to the lakehouse table's columns."""
+
     def __init__(self, file: ColumnarReader, columns: bytes) -> None:
         super().__init__(file.spec, file.input_file)
-        self._file, self.title = file, file.title
+        self._file = file
+        self.title = file.title
         fields = unpack_columns(columns)
         self._describe(pa.schema(one.field for one in fields))
         self.partition_columns = [
@@ -63,7 +67,9 @@ class _TableReader(ColumnarReader):
                 rows = project(matches, rows, keep_dictionaries=is_keys_only)
             except pa.ArrowException as error:
                 raise self._misfit(error) from None
-            yield Decoded(pa.RecordBatch.from_struct_array(rows), *decoded[1:3])
+            yield Decoded(
+                pa.RecordBatch.from_struct_array(rows), decoded.first_row, decoded.row_bytes
+            )
 
     def _trail(self, name: str) -> list[Match]:
         """The matches on the way to a column, up to the first that the file lacks."""
@@ -79,7 +85,8 @@ class _TableReader(ColumnarReader):
         """The columns to read from the file. One that it lacks needs the nulls and lists above."""
         found = []
         for name in names:
-            steps = zip(self._columns[name].path, trail := self._trail(name), strict=False)
+            trail = self._trail(name)
+            steps = zip(self._columns[name].path, trail, strict=False)
             path = [None if at is None else one.stored.name for at, one in steps if one.stored]
             if path:
                 found.append(name_of(path if trail[-1].stored else path[:1]))
@@ -96,12 +103,13 @@ class _AvroAsArrow(ColumnarReader):
 
     def __init__(self, reader: Reader) -> None:
         super().__init__(reader.spec, reader.input_file)
-        self._reader, self._header = reader, reader.shape.header
+        self._reader = reader
+        self._header = reader.shape.header
         empty = avro_to_arrow(self._header, b"", 0)
         self._describe(pa.schema(_with_ids(pa.struct(empty.schema), json.loads(self._header))))
 
     def _shape(self) -> Shape:
-        return Shape("parquet", "snappy")  # which, unlike our Avro, keeps every type of a table
+        return Shape("parquet", "snappy")  # which, unlike our Avro, keeps every type of Iceberg's
 
     def measure(self, names: Sequence[str]) -> Extent:
         return self._reader.extent([])
@@ -115,16 +123,16 @@ class _AvroAsArrow(ColumnarReader):
         for found in self._reader.read([], part, whole=True):
             records = found.whole
             assert isinstance(records, EncodedRecords)
-            encoded = records.data[records.starts[0] : records.ends[-1]]
+            encoded = records.data[records.starts[0] : records.ends[-1]].data
             first_row = f"from {found.locate(0)[0]} on, row", 0
             batch = avro_to_arrow(self._header, encoded, found.count)
             yield Decoded(batch, first_row, found.size / found.count)
 
 
-def _with_ids(type_: pa.DataType, avro: Any) -> pa.DataType:
+def _with_ids(type_: pa.DataType, avro: WrittenSchema) -> pa.DataType:
     """A type with the field ids of the Avro schema that it was made from."""
     if isinstance(avro, list):  # Iceberg's only unions are with null
-        avro = next((branch for branch in avro if branch != "null"), None)
+        avro = next((branch for branch in avro if branch != "null"), "null")
     match avro:
         case {"fields": fields} if pa.types.is_struct(type_):
             return pa.struct(

@@ -14,7 +14,7 @@ _SMALL_TYPES = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
 
 
 class Origin(NamedTuple):
-    """Where a field of a table gets its values. The first of these that a file has is taken.
+    """Where a lakehouse table's field gets its values: from the first of these that a file has.
 
     Attributes:
       id: the field's id, in a file that numbers its fields.
@@ -32,7 +32,7 @@ class Origin(NamedTuple):
 
 
 class TableField(NamedTuple):
-    """A field of a table. A list's one part is its item, and a map's is a struct of two."""
+    """A lakehouse table's field. A list's one part is its item, and a map's a struct of two."""
 
     field: pa.Field
     origin: Origin
@@ -45,7 +45,7 @@ class _Packed(NamedTuple):
 
 
 def pack_columns(schema: pa.Schema, origin_of: Callable[[pa.Field, bool], Origin]) -> bytes:
-    """A table's columns, from the schema of its library, whose metadata `origin_of` can read.
+    """A lakehouse table's columns, from its library's schema, whose metadata `origin_of` can read.
 
     That is given each field at any depth, and whether it is an outermost one.
     """
@@ -76,7 +76,8 @@ def pack_value(value: object, type_: pa.DataType) -> bytes | None:
     array = pa.array([getattr(value, "bytes", value)], type_)  # a UUID has `bytes`
     if type_ in _SMALL_TYPES.values():
         return array.view(pa.binary())[0].as_py()
-    return array.buffers()[1].to_pybytes()[: -(-type_.bit_width // 8)]
+    size = (type_.bit_width + 7) // 8
+    return array.buffers()[1].to_pybytes()[:size]
 
 
 def repeat_value(packed: bytes | None, type_: pa.DataType, rows: int) -> pa.Array:

@@ -46,22 +46,27 @@ class ColumnPlaces(NamedTuple):
 
 def select_columns(reader: Reader) -> ColumnPlaces:
     """The places of a file's key columns and weight. A file that is empty has none."""
-    files = reader.files
     if not reader.columns and not reader.open_ended:
         return ColumnPlaces([])
-    weight: list[Place] = [] if files.weight is None else [_locate(reader, files.weight)]
-    if weight and _is_list(reader, weight[0]):
-        raise OptionError(
-            f"`weight` is one number a record, and {files.weight!r} is a list's items"
-        )
-    beside = [*(_carried_place(reader, name) for name in reader.spec.carried), *weight]
-    if files.key:
-        places = [_key_place(reader, name) for name in files.key]
+    weight = _weight_places(reader)
+    carried = [_carried_place(reader, name) for name in reader.spec.carried]
+    return ColumnPlaces([*_key_places(reader), *carried, *weight])
+
+
+def _key_places(reader: Reader) -> list[Place]:
+    if reader.files.key:
+        places = [_key_place(reader, name) for name in reader.files.key]
         _check_lists(reader, places)
-        return ColumnPlaces(places + beside)
+        return places
     if reader.spec.is_keyed_by_record:
-        return ColumnPlaces([*_whole_record(reader), *beside])
-    weights = [] if files.weight is None else matching(files.weight, reader.columns)
+        return _whole_record(reader)
+    return [_only_column(reader)]
+
+
+def _only_column(reader: Reader) -> str:
+    """The column that is the key when none is named."""
+    weight = reader.files.weight
+    weights = [] if weight is None else matching(weight, reader.columns)
     others = [name for name in reader.columns if name not in weights]
     if len(others) > 1:  # as with the columns of folders, these do not count
         others = [name for name in others if name not in reader.partition_columns]
@@ -70,7 +75,17 @@ def select_columns(reader: Reader) -> ColumnPlaces:
             f"{reader.listed.path}: say which column to count with `key`, or count whole lines of "
             f"text with `format='lines'`; the columns are {_listed(reader.columns)}"
         )
-    return ColumnPlaces([others[0], *beside])
+    return others[0]
+
+
+def _weight_places(reader: Reader) -> list[Place]:
+    name = reader.files.weight
+    if name is None:
+        return []
+    place = _locate(reader, name)
+    if _is_list(reader, place):
+        raise OptionError(f"`weight` is one number a record, and {name!r} is a list's items")
+    return [place]
 
 
 def _carried_place(reader: Reader, name: str) -> Place:
@@ -108,22 +123,12 @@ def _check_lists(reader: Reader, places: Sequence[Place]) -> None:
 
 def record_columns(reader: Reader) -> dict[str, str | Constant]:
     """Where a file keeps each column of a whole record, but for its weight and those excepted."""
-    files, own = reader.files, reader.record_columns
+    files = reader.files
+    own = reader.record_columns
     if len(set(own)) < len(own):
         raise InputError(f"{reader.listed.path}: two columns have one name, in {_listed(own)}")
-    # A folder above the whole input sets no record apart, and would keep any from matching another
-    # input's.
-    above = [_folders(f"{path}/").items() for path in files.paths]
-    given = {
-        name: value
-        for name, value in constants(reader).items()
-        if not all((name, Constant(value)) in folders for folders in above)
-    }
-    for name in own if reader.by_line else ():
-        if name in given:
-            given[f"{name}_2"] = given.pop(name)
     columns: dict[str, str | Constant] = {name: name for name in own}
-    columns |= {name: Constant(value) for name, value in given.items()}
+    columns |= _distinguishing_folders(reader)
     weight = [] if files.weight is None else matching(files.weight, list(columns))
     # The reader of a line leaves those fields out of it.
     others = [name for name in columns if not (reader.by_line and name in own)]
@@ -132,6 +137,24 @@ def record_columns(reader: Reader) -> dict[str, str | Constant]:
     if excepted and not kept:
         raise OptionError(f"{reader.listed.path}: `except_columns` leaves no column to compare")
     return kept
+
+
+def _distinguishing_folders(reader: Reader) -> dict[str, Constant]:
+    """The columns of those folders that can set a file's records apart from others.
+
+    A folder above the whole input cannot, and would keep any record from matching another input's.
+    """
+    above = [_folders(f"{path}/") for path in reader.files.paths]
+    columns = {
+        name: Constant(value)
+        for name, value in constants(reader).items()
+        if any(folders.get(name) != Constant(value) for folders in above)
+    }
+    if reader.by_line:  # whose one column is not the file's own, and so hides no folder
+        for name in reader.record_columns:
+            if name in columns:
+                columns[f"{name}_2"] = columns.pop(name)
+    return columns
 
 
 def constants(reader: Reader) -> dict[str, bytes | None]:
@@ -145,15 +168,18 @@ def distinct_names(names: Sequence[str]) -> list[str]:
     """The names of a header, with a number after each that repeats an earlier one."""
     distinct: dict[str, None] = {}
     for name in names:
-        numbered = (f"{name}_{number}" for number in itertools.count(2))
-        free = (other for other in numbered if other not in distinct and other not in names)
-        distinct[next(free) if name in distinct else name] = None
+        if name in distinct:
+            numbered = (f"{name}_{number}" for number in itertools.count(2))
+            name = next(one for one in numbered if one not in distinct and one not in names)
+        distinct[name] = None
     return list(distinct)
 
 
 def check_comparable(reader: Reader, by_line: bool) -> None:
+    """Refuses a file of lines among files of columns, and the reverse."""
     if reader.by_line != by_line:
-        this, others = ("lines", "tables") if reader.by_line else ("a table", "lines")
+        this = "lines" if reader.by_line else "a table"
+        others = "lines" if by_line else "tables"
         raise InputError(
             f"{reader.listed.path}: this holds {this} and other files hold {others}, so whole "
             "records cannot be compared; name the columns to compare with `key`"
@@ -161,17 +187,18 @@ def check_comparable(reader: Reader, by_line: bool) -> None:
 
 
 def _whole_record(reader: Reader) -> list[Place]:
-    own, known = record_columns(reader), reader.spec.agreement
-    if not known.record_columns:
+    own = record_columns(reader)
+    agreement = reader.spec.agreement
+    if not agreement.record_columns:
         return list(own.values())
-    check_comparable(reader, known.by_line)
-    places: dict[str, Place] = {n: Lacking(n) for n in known.record_columns}
+    check_comparable(reader, agreement.by_line)
+    places: dict[str, Place] = {name: Lacking(name) for name in agreement.record_columns}
     for name, place in own.items():
-        found = matching(name, known.record_columns)
+        found = matching(name, agreement.record_columns)
         if len(found) != 1 or not isinstance(places[found[0]], Lacking):
             raise InputError(
                 f"{reader.listed.path}: the column {name!r} is in none of the files that were "
-                f"sampled, which have {_listed(known.record_columns)}; name the columns to "
+                f"sampled, which have {_listed(agreement.record_columns)}; name the columns to "
                 "compare with `key`, or give this file first"
             )
         places[found[0]] = place
@@ -187,7 +214,7 @@ def matching(name: str, columns: Sequence[str]) -> list[str]:
 
 
 def has_column(reader: Reader, name: str) -> bool:
-    name = stored_count_column(name, reader.columns) if reader.listed.is_result else name
+    name = _stored_name(reader, name)
     places = reader.columns, reader.item_columns, list(_partitions(reader.listed))
     return any(matching(name, names) for names in places)
 
@@ -196,21 +223,21 @@ def nearest(name: str, fields: Sequence[str]) -> str | None:
     """The field of this name at another depth or, failing that, one spelled much like it."""
     last = _loose(name.rpartition(".")[2])
     same = [field for field in fields if _loose(field.rpartition(".")[2]) == last]
-    found = difflib.get_close_matches(name, same or fields, 1, 0 if same else 0.6)
+    found = difflib.get_close_matches(name, same or fields, n=1, cutoff=0 if same else 0.6)
     return found[0] if found else None
 
 
 def unknown_column(
     reader: Reader, name: str, advice: str, columns: Sequence[str] = ()
 ) -> InputError:
-    known = [*(columns or reader.columns), *reader.item_columns, *_partitions(reader.listed)]
+    offered = [*(columns or reader.columns), *reader.item_columns, *_partitions(reader.listed)]
     if reader.open_ended:
-        near = nearest(name, known)
+        near = nearest(name, offered)
         closest = f"the nearest is {near!r}, and " if near else ""
         cause = f"no such field {name!r}; {closest}the fields are"
     else:
         cause = f"no column {name!r}; the columns are"
-    return InputError(f"{reader.listed.path}: {cause} {_listed(known)}{advice}")
+    return InputError(f"{reader.listed.path}: {cause} {_listed(offered)}{advice}")
 
 
 def _key_place(reader: Reader, name: str) -> Place:
@@ -226,10 +253,10 @@ def _key_place(reader: Reader, name: str) -> Place:
 
 def _may_lack(reader: Reader, name: str) -> bool:
     """Whether the file can be an older form of those that have the column."""
-    neighbours, own = reader.spec.agreement.neighbours, reader.columns
-    if name not in neighbours or any(
-        _loose(column).startswith(f"{_loose(name)}.") for column in own
-    ):
+    neighbours = reader.spec.agreement.neighbours
+    own = reader.columns
+    is_struct_here = any(_loose(column).startswith(f"{_loose(name)}.") for column in own)
+    if name not in neighbours or is_struct_here:
         return False
     if reader.has_schema:
         return True
@@ -238,8 +265,12 @@ def _may_lack(reader: Reader, name: str) -> bool:
     return is_sound and any(matching(column, list(neighbours)) for column in own)
 
 
+def _stored_name(reader: Reader, name: str) -> str:
+    return stored_count_column(name, reader.columns) if reader.listed.is_result else name
+
+
 def _locate(reader: Reader, name: str) -> str | Constant:
-    name = stored_count_column(name, reader.columns) if reader.listed.is_result else name
+    name = _stored_name(reader, name)
     found = matching(name, reader.columns) or matching(name, reader.item_columns)
     if len(found) > 1:
         renumber = "" if reader.typed else ", or give its number with `header=False` `skip_rows=1`"
@@ -262,7 +293,7 @@ def _loose(name: str) -> str:
 
 
 def _partitions(listed: ListedFile) -> dict[str, Constant]:
-    """The columns that folders give. Those inside a table give none, as its schema has them all."""
+    """The columns that folders give. Inside a lakehouse table, its schema has them all."""
     return _folders(f"{listed.table.root}/" if listed.table else listed.path)
 
 
@@ -275,4 +306,6 @@ def _folders(path: str) -> dict[str, Constant]:
 def _listed(names: Sequence[str]) -> str:
     shown = ", ".join(repr(name[:80]) for name in names[:_MOST_NAMES_LISTED])
     more = len(names) - _MOST_NAMES_LISTED
-    return f"{shown} and {more} more" if more > 0 else shown or "none"
+    if more > 0:
+        return f"{shown} and {more} more"
+    return shown or "none"

@@ -1,19 +1,46 @@
 """Compressed streams, known by their first bytes and never by a file's name."""
 
 import bz2
+import contextlib
 import functools
+import gzip
+import io
 import lzma
 import re
 import zlib
 from collections.abc import Callable, Iterator
-from typing import Any, BinaryIO
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, BinaryIO, Protocol
 
 import pyarrow as pa
 import zstandard
 
 from freqbeam.dataio.storage.failures import one_line
 
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer
+
+
+class _Decompressor(Protocol):
+    """What the decompressors of one member of a gzip, bzip2 or xz file have in common."""
+
+    @property
+    def eof(self) -> bool: ...
+
+    @property
+    def unused_data(self) -> bytes: ...
+
+    def decompress(self, data: bytes, max_length: int, /) -> bytes: ...
+
+
+class Writable(Protocol):
+    """A file, or a compressor in front of one."""
+
+    def write(self, data: bytes | memoryview, /) -> int: ...
+
+
 EXTENSIONS = (".gz", ".gzip", ".bgz", ".bz2", ".xz", ".zst", ".zstd", ".lz4")
+WRITTEN_EXTENSIONS = {"gzip": ".gz", "bz2": ".bz2", "xz": ".xz", "zstd": ".zst", "lz4": ".lz4"}
 FAILURES = (OSError, EOFError, lzma.LZMAError, zlib.error, zstandard.ZstdError, pa.ArrowException)
 
 _MAGIC = re.compile(
@@ -23,7 +50,7 @@ _MAGIC = re.compile(
     rb"|(?P<zstd>\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18)"  # or a skippable frame
     rb"|(?P<lz4>\x04\x22\x4d\x18)"
 )
-_DECOMPRESSORS: dict[str, Callable[[], Any]] = {
+_DECOMPRESSORS: dict[str, Callable[[], _Decompressor]] = {
     "gzip": functools.partial(zlib.decompressobj, 16 + zlib.MAX_WBITS),
     "bz2": bz2.BZ2Decompressor,
     "xz": lzma.LZMADecompressor,
@@ -51,12 +78,52 @@ def decompress(stored: BinaryIO, compression: str) -> Iterator[bytes]:
 
 
 def describe_failure(error: Exception) -> str:
-    causes = (cause for sign, cause in _NOT_DAMAGE.items() if sign in str(error))
-    return next(causes, f"is truncated or damaged ({one_line(error)})")
+    """One of `FAILURES` in words that follow "the data"."""
+    for sign, cause in _NOT_DAMAGE.items():
+        if sign in str(error):
+            return cause
+    return f"is truncated or damaged ({one_line(error)})"
+
+
+def compressing(file: BinaryIO, compression: str | None) -> AbstractContextManager[Writable]:
+    """A stream that compresses into a file, and leaves that open.
+
+    The levels are quick ones. At the usual ones, compressing takes several times as long as all
+    the rest of a job.
+    """
+    match compression:
+        case "gzip":
+            return gzip.GzipFile("", "wb", 3, file, mtime=0)
+        case "bz2":
+            return bz2.BZ2File(file, "wb")
+        case "xz":
+            return lzma.LZMAFile(file, "wb", preset=1)
+        case "zstd":
+            return zstandard.ZstdCompressor().stream_writer(file, closefd=False)
+        case "lz4":
+            return pa.CompressedOutputStream(LeftOpen(file), "lz4")
+    return contextlib.nullcontext(file)
+
+
+class LeftOpen(io.RawIOBase):
+    """A file that stays open, for the writers that close what they are given."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: "ReadableBuffer") -> int:
+        return self._file.write(data)
+
+    def tell(self) -> int:
+        return self._file.tell()
 
 
 def _frames(stored: BinaryIO, compression: str) -> Iterator[bytes]:
-    stream, given = pa.CompressedInputStream(stored, compression), 0
+    stream = pa.CompressedInputStream(stored, compression)
+    given = 0
     try:
         while chunk := stream.read(_DECODED_CHUNK):
             given += len(chunk)
@@ -73,29 +140,40 @@ def _frames(stored: BinaryIO, compression: str) -> Iterator[bytes]:
 def _long_window_frames(stored: BinaryIO) -> Iterator[bytes]:
     """Arrow's decoder is quicker, but stops at a window of 128 MiB, which `zstd --long` passes."""
     decompressor = zstandard.ZstdDecompressor(max_window_size=1 << zstandard.WINDOWLOG_MAX)
-    data = b""
-    while data := data or stored.read(_LONG_WINDOW_CHUNK):
+    data = stored.read(_LONG_WINDOW_CHUNK)
+    while data:
         frame = decompressor.decompressobj()
         yield frame.decompress(data)
         while not frame.eof:
-            if not (data := stored.read(_LONG_WINDOW_CHUNK)):
-                raise EOFError("it ends too soon")
-            yield frame.decompress(data)
-        data = frame.unused_data
+            yield frame.decompress(_more(stored, _LONG_WINDOW_CHUNK))
+        data = frame.unused_data or stored.read(_LONG_WINDOW_CHUNK)
 
 
-def _members(stored: BinaryIO, new_decompressor: Callable[[], Any]) -> Iterator[bytes]:
+def _members(stored: BinaryIO, new_decompressor: Callable[[], _Decompressor]) -> Iterator[bytes]:
     """`BZ2File` and `LZMAFile` would take a damaged later member for the end of the file."""
-    data = b""
-    while data := data or stored.read(_STORED_CHUNK):
-        if not (data := data.lstrip(b"\0")):  # members may be padded
-            continue
-        member = new_decompressor()
-        while not member.eof:
-            chunk = member.decompress(data, _DECODED_CHUNK)
-            data = getattr(member, "unconsumed_tail", b"")  # only zlib hands input back
-            if chunk:
-                yield chunk
-            elif not member.eof and not (data := data or stored.read(_STORED_CHUNK)):
-                raise EOFError("it ends too soon")
-        data = member.unused_data
+    data = stored.read(_STORED_CHUNK)
+    while data:
+        data = data.lstrip(b"\0")  # members may be padded
+        if data:
+            member = new_decompressor()
+            yield from _member(stored, member, data)
+            data = member.unused_data
+        data = data or stored.read(_STORED_CHUNK)
+
+
+def _member(stored: BinaryIO, member: _Decompressor, data: bytes) -> Iterator[bytes]:
+    """The content of the member that begins with `data`."""
+    while not member.eof:
+        chunk = member.decompress(data, _DECODED_CHUNK)
+        data = getattr(member, "unconsumed_tail", b"")  # only zlib hands input back
+        if chunk:
+            yield chunk
+        elif not member.eof and not data:
+            data = _more(stored, _STORED_CHUNK)
+
+
+def _more(stored: BinaryIO, size: int) -> bytes:
+    data = stored.read(size)
+    if not data:
+        raise EOFError("it ends too soon")
+    return data

@@ -5,18 +5,20 @@ import dataclasses
 import enum
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Mask
 from freqbeam.algorithms.errors import InputError
 from freqbeam.dataio.keys.value_types import ValueType
 from freqbeam.dataio.model.batch import Gap, Kind
 from freqbeam.dataio.model.input_file import InputFile
 from freqbeam.dataio.model.read_spec import ReadSpec
 from freqbeam.dataio.model.whole_records import Shape, WholeRecords
+
+# A column's canonical bytes, and what it held before it was spelled.
+SpelledColumn: TypeAlias = tuple[pa.Array, Kind]
 
 
 class Unit(enum.StrEnum):
@@ -35,7 +37,12 @@ class Amount(NamedTuple):
 
     @classmethod
     def of(cls, parts: Iterable["Amount"]) -> "Amount":
-        return cls(*map(sum, zip(cls(0, 0, 0), *parts, strict=True)))
+        listed = list(parts)
+        return cls(
+            stored=sum(part.stored for part in listed),
+            decoded=sum(part.decoded for part in listed),
+            records=sum(part.records for part in listed),
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,11 +82,11 @@ class Records:
     """
 
     count: int
-    columns: list[tuple[pa.Array, Kind]]
+    columns: list[SpelledColumn]
     locate: Callable[[int], tuple[str, bytes]]
     faults: dict[int, str] = dataclasses.field(default_factory=dict)
-    blank: NDArray[np.bool_] | None = None
-    gaps: dict[tuple[Gap, str], NDArray[np.bool_]] = dataclasses.field(default_factory=dict)
+    blank: Mask | None = None
+    gaps: dict[tuple[Gap, str], Mask] = dataclasses.field(default_factory=dict)
     size: int = 0
     whole: WholeRecords | None = None
 
@@ -90,7 +97,7 @@ class Reader(abc.ABC):
     Attributes:
       columns: the names that can be asked for; empty if the file holds nothing at all.
       item_columns: further names, of the items of lists, such as `tags[]`.
-      partition_columns: those of `columns` by which a table is partitioned.
+      partition_columns: those of `columns` by which a lakehouse table is partitioned.
       open_ended: whether records may have fields that are not among `columns`.
       typed: whether numbers are stored as numbers, not as someone typed them.
       has_schema: whether each column has one type.

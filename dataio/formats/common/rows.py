@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Integers
 from freqbeam.algorithms.errors import OptionError, OutputError
 from freqbeam.dataio.keys.spelling import value_bytes
 from freqbeam.dataio.model.batch import Kind
@@ -35,7 +35,7 @@ class Rows:
     names: Sequence[str]
     kinds: Sequence[Kind]
     keys: Sequence[pa.Array | pa.ChunkedArray]
-    counts: NDArray[np.int64]
+    counts: Integers
     label: str | None = None
 
     def __post_init__(self) -> None:
@@ -65,10 +65,11 @@ class Rows:
         sizes = np.full(len(self.counts), _ROW_OVERHEAD)
         for column in columns:
             sizes += pc.binary_length(column).fill_null(0).to_numpy()
-        ends, start = np.cumsum(sizes), 0
+        ends = np.cumsum(sizes)
+        start = 0
         while start < len(ends):
             stop = int(ends.searchsorted(ends[start] - sizes[start] + size)) + 1
-            keys = [pa.concat_arrays(c[start:stop].chunks).cast(pa.binary()) for c in columns]
+            keys = [pa.concat_arrays(one[start:stop].chunks).cast(pa.binary()) for one in columns]
             yield dataclasses.replace(self, keys=keys, counts=self.counts[start:stop])
             start = stop
 
@@ -93,7 +94,8 @@ def stored_count_column(name: str, columns: Sequence[str]) -> str:
 
     Results used to have `count` beside a key column `Count`, where `count_column` gives `count_1`.
     """
-    keys, last = columns[:-1], "".join(columns[-1:])
+    keys = columns[:-1]
+    last = "".join(columns[-1:])
     clashes = last.startswith("count") and last in map(str.casefold, keys)
     return last if clashes and name == count_column(keys) else name
 

@@ -62,7 +62,7 @@ def describe_binary(path: str, head: bytes, encoding: str | None) -> str | None:
     sample = head[:_SAMPLE]
     controls = sample.translate(None, _TEXT_BYTES)
     codec = _CODECS_BY_EXTENSION.get(os.path.splitext(path)[1].lower())
-    if codec and (controls or not _decode(sample, "utf-8")) and sample:
+    if codec and sample and (controls or not _decode(sample, "utf-8")):
         return f"{codec} data, {_RECOMPRESS}"
     if _is_zlib(head):
         return f"Deflate data, {_RECOMPRESS}"
@@ -70,6 +70,11 @@ def describe_binary(path: str, head: bytes, encoding: str | None) -> str | None:
         return None
     if _is_hadoop_block(head):
         return f"data that Hadoop compressed with Snappy, LZ4 or LZO, {_RECOMPRESS}"
+    return _describe_controls(sample, controls, encoding)
+
+
+def _describe_controls(sample: bytes, controls: bytes, encoding: str | None) -> str | None:
+    """What a sample with these control characters is, or None if it may still be text."""
     if encoding and encoding.startswith(("utf-16", "utf-32")):
         return None
     is_utf8 = _decode(sample, "utf-8") is not None
@@ -103,8 +108,9 @@ def _is_zlib(head: bytes) -> bool:
 
 
 def _is_hadoop_block(head: bytes) -> bool:
-    """Such a block begins with its decoded size and the stored size of its first piece."""
-    decoded, stored = int.from_bytes(head[:4]), int.from_bytes(head[4:8])
+    """Such a block begins with its decoded size and the stored size of its first chunk."""
+    decoded = int.from_bytes(head[:4])
+    stored = int.from_bytes(head[4:8])
     return decoded < 1 << 24 and 0 < stored < decoded * 1.2 + 32 and any(head[8:9])
 
 
@@ -116,7 +122,8 @@ def _wide_encoding(sample: bytes) -> str | None:
     """The form of UTF-16 or UTF-32, if any, in which this is lines of text."""
     for encoding in _WIDE_ENCODINGS:
         text = _decode(sample, encoding)
-        is_clean = text and not text.encode().translate(None, _TEXT_BYTES)
-        if text and is_clean and (text.isascii() or "\n" in text or "\r" in text):
+        if not text or text.encode().translate(None, _TEXT_BYTES):
+            continue
+        if text.isascii() or "\n" in text or "\r" in text:
             return encoding
     return None

@@ -21,7 +21,7 @@ _EXCEL_DELIMITER = re.compile(r'"?sep=([^"\r\n])"?[,;\t]*\s*', re.IGNORECASE | r
 
 
 class Dialect(NamedTuple):
-    """One way to read a file.
+    """One way to read a CSV file.
 
     Attributes:
       names: of the columns; none if the file has no rows.
@@ -43,6 +43,20 @@ class Dialect(NamedTuple):
     is_doubtful: bool = False
 
 
+class _Merit(NamedTuple):
+    """How well a dialect fits a file. The first field counts most."""
+
+    found: int
+    agreement: float
+
+
+class _Escapes(NamedTuple):
+    """The fields of a Dialect that tell how a quote is escaped."""
+
+    backslashes: bool
+    is_doubtful: bool = False
+
+
 class _Row(NamedTuple):
     cells: list[str]
     lines_before: int
@@ -61,7 +75,10 @@ def detect_dialect(head: Sequence[bytes], spec: ReadSpec, usual: str, path: str)
         return dialect._replace(preamble=max(dialect.preamble, 1))
     if spec.files.delimiter:
         return _read_with(spec.files.delimiter, lines, spec)
+    return _best_of_all_delimiters(lines, spec, usual, path)
 
+
+def _best_of_all_delimiters(lines: Sequence[str], spec: ReadSpec, usual: str, path: str) -> Dialect:
     default = _read_with(usual, lines, spec)
     sample = "".join(lines[:_SAMPLE_ROWS])
     others = [
@@ -69,17 +86,18 @@ def detect_dialect(head: Sequence[bytes], spec: ReadSpec, usual: str, path: str)
         for other in _DELIMITERS
         if other != usual and other in sample
     ]
-    tables = [dialect for dialect in (default, *others) if len(dialect.names) > 1]
-    best = max(map(_merit, tables), default=None)
-    if best is None or best[0] < default.found:
+    with_columns = [dialect for dialect in (default, *others) if len(dialect.names) > 1]
+    best = max(map(_merit, with_columns), default=None)
+    if best is None or best.found < default.found:
         return default
-    winners = [dialect for dialect in tables if _merit(dialect) == best]
+    winners = [dialect for dialect in with_columns if _merit(dialect) == best]
     if default in winners and (usual == "\t" or spec.files.header):
         return default
-    if len(winners) > 1 and (best[0] or not spec.files.key):
+    if len(winners) > 1 and (best.found or not spec.files.key):
         choices = " or ".join(repr(dialect.delimiter) for dialect in winners)
         raise InputError(f"{path}: the delimiter could be {choices}; choose with `delimiter`")
-    if default not in tables and not spec.files.header and (usual == "\t" or best[1] < 0.9):
+    may_be_one_column = default not in with_columns and not spec.files.header
+    if may_be_one_column and (usual == "\t" or best.agreement < 0.9):
         return default  # one column, in which some values happen to hold another delimiter
     return winners[0]
 
@@ -92,7 +110,7 @@ def evident_dialect(head: Sequence[bytes], spec: ReadSpec, delimiter: str) -> Di
     if b'\\"' in text or (spec.agreement.backslashes and b'""' in text):
         return None
     names = _names_if_header(head[0], delimiter, spec.files.quotes, _wanted(spec))
-    backslashes, _ = _has_backslashes(delimiter, "", spec)
+    backslashes = _detect_escapes(delimiter, "", spec).backslashes
     if not names or (backslashes and b"\\" in head[0]):
         return None
     return Dialect(delimiter, names, preamble=1, header_lines=1, backslashes=backslashes)
@@ -110,16 +128,20 @@ def _names_if_header(
 
 
 def _wanted(spec: ReadSpec) -> tuple[str, ...]:
-    return (*spec.files.key, *([] if spec.files.weight is None else [spec.files.weight]))
+    """The columns that the user named."""
+    if spec.files.weight is None:
+        return tuple(spec.files.key)
+    return (*spec.files.key, spec.files.weight)
 
 
-def _merit(dialect: Dialect) -> tuple[int, float]:
-    return dialect.found, dialect.agreement
+def _merit(dialect: Dialect) -> _Merit:
+    return _Merit(dialect.found, dialect.agreement)
 
 
 def _read_with(delimiter: str, lines: Sequence[str], spec: ReadSpec) -> Dialect:
-    backslashes, is_doubtful = _has_backslashes(delimiter, "".join(lines), spec)
-    if backslashes:
+    """What the lines look like under one delimiter."""
+    escapes = _detect_escapes(delimiter, "".join(lines), spec)
+    if escapes.backslashes:
         lines = _with_doubled_quotes(lines[: 10 * _SAMPLE_ROWS])
     rows = list(itertools.islice(_rows(lines, delimiter, spec.files.quotes), _SAMPLE_ROWS))
     if not rows:
@@ -127,31 +149,42 @@ def _read_with(delimiter: str, lines: Sequence[str], spec: ReadSpec) -> Dialect:
     wanted = _wanted(spec)
     if spec.files.header:
         at = _header_row(rows, wanted) if spec.files.skip_rows is None else 0
-        (names, title, preamble), records = rows[at], rows[at + 1 :]
+        header = rows[at]
+        records = rows[at + 1 :]
     else:
-        names = [str(number) for number in range(1, len(rows[0].cells) + 1)]
-        title, preamble, records = 0, 0, rows
-    agreeing = sum(len(record.cells) == len(names) for record in records)
-    found = _count_found(wanted, names)
-    agreement = (agreeing + 1) / (len(records) + 1)
+        numbers = [str(number) for number in range(1, len(rows[0].cells) + 1)]
+        header = _Row(numbers, lines_before=0, lines_so_far=0)
+        records = rows
+    agreeing = sum(len(record.cells) == len(header.cells) for record in records)
     return Dialect(
-        delimiter, names, preamble, found, agreement, preamble - title, backslashes, is_doubtful
+        delimiter,
+        names=header.cells,
+        preamble=header.lines_so_far,
+        found=_count_found(wanted, header.cells),
+        agreement=(agreeing + 1) / (len(records) + 1),
+        header_lines=header.lines_so_far - header.lines_before,
+        backslashes=escapes.backslashes,
+        is_doubtful=escapes.is_doubtful,
     )
 
 
-def _has_backslashes(delimiter: str, text: str, spec: ReadSpec) -> tuple[bool, bool]:
-    """Whether backslashes leave fewer quotes astray than RFC 4180 does, and if that is doubtful.
+def _detect_escapes(delimiter: str, text: str, spec: ReadSpec) -> _Escapes:
+    """Whether backslashes leave fewer quotes astray than RFC 4180 does.
 
     A tie goes the way of the input's other files.
     """
-    if spec.files.escape or not spec.files.quotes:
-        return spec.files.quotes and spec.files.escape == "backslash", False
-    usual = spec.agreement.backslashes
-    if not usual and '\\"' not in text:
-        return False, False
+    if not spec.files.quotes:
+        return _Escapes(backslashes=False)
+    if spec.files.escape:
+        return _Escapes(backslashes=spec.files.escape == "backslash")
+    in_other_files = spec.agreement.backslashes
+    if not in_other_files and '\\"' not in text:
+        return _Escapes(backslashes=False)
     doubled = _stray_quotes(text, delimiter, r'[^"]++|""')
     escaped = _stray_quotes(text, delimiter, r'[^"\\]++|\\.?')
-    return usual if escaped == doubled else escaped < doubled, (escaped, doubled) == (0, 1)
+    if escaped == doubled:
+        return _Escapes(backslashes=in_other_files)
+    return _Escapes(backslashes=escaped < doubled, is_doubtful=escaped == 0 and doubled == 1)
 
 
 def _stray_quotes(text: str, delimiter: str, inside: str) -> int:
@@ -174,9 +207,8 @@ def _rows(lines: Sequence[str], delimiter: str, quotes: bool) -> Iterator[_Row]:
     try:
         for cells in reader:
             if len(cells) > 1 or (cells and lines[reader.line_num - 1].strip()):
-                yield _Row(
-                    [cell.replace(_HIDDEN_CR, "\r") for cell in cells], before, reader.line_num
-                )
+                restored = [cell.replace(_HIDDEN_CR, "\r") for cell in cells]
+                yield _Row(restored, before, reader.line_num)
             before = reader.line_num
     except csv.Error:  # a field too long for the csv module ends the sample, and no more
         return
@@ -203,7 +235,8 @@ def _header_below_title(rows: Sequence[_Row], width: int) -> int:
     if not at or len(rows[at].cells) != width or not all(rows[at].cells[:2]):
         return 0
     is_padded = width > 2 and all(len(row.cells) == width for row in rows[:at])
-    return at if is_padded or rows[at].lines_before > rows[at - 1].lines_so_far else 0
+    follows_blank_line = rows[at].lines_before > rows[at - 1].lines_so_far
+    return at if is_padded or follows_blank_line else 0
 
 
 def _count_found(wanted: Sequence[str], names: Sequence[str]) -> int:

@@ -23,9 +23,11 @@ def alike_runs(files: Iterable[InputFile]) -> Iterator[list[InputFile]]:
         size = 0
         for file in alike:
             run.append(file)
-            if (size := size + file.listed.size) >= BATCH_BYTES:
+            size += file.listed.size
+            if size >= BATCH_BYTES:
                 yield run
-                run, size = [], 0
+                run = []
+                size = 0
         if run:
             yield run
 
@@ -61,9 +63,13 @@ class Joined:
 
 
 def _likeness(file: InputFile) -> object:
-    path, content = file.listed.path, file.whole
-    if content is None or len(content) > _TINY_FILE or not (header := _first_line(content)):
+    """A value that is equal for files that may be joined."""
+    content = file.whole
+    is_tiny = content is not None and len(content) <= _TINY_FILE
+    header = _first_line(content or b"") if is_tiny else b""
+    if not header:
         return object()
+    path = file.listed.path
     folder = os.path.dirname(path) if "=" in path else ""  # which may give columns
     return header, folder, path[-4:], file.listed.is_result
 

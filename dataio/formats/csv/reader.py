@@ -5,12 +5,12 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Offsets
 from freqbeam.dataio import storage
 from freqbeam.dataio.formats.common.columns import distinct_names
 from freqbeam.dataio.formats.common.reader import Extent, Records
-from freqbeam.dataio.formats.csv.dialect import detect_dialect
+from freqbeam.dataio.formats.csv.dialect import Dialect, detect_dialect
 from freqbeam.dataio.formats.text.content import HEAD_BYTES, Content
 from freqbeam.dataio.formats.text.lines import TextReader
 from freqbeam.dataio.formats.text.window import Window
@@ -33,10 +33,7 @@ class DelimitedReader(TextReader):
 
     def __init__(self, spec: ReadSpec, content: Content, usual_delimiter: str) -> None:
         super().__init__(spec, content)
-        head = self.head(_HEAD_LINES)
-        dialect = detect_dialect(head, spec, usual_delimiter, self.listed.path)
-        while dialect.is_doubtful and len(longer := self.head(8 * len(head))) > len(head):
-            head, dialect = longer, detect_dialect(longer, spec, usual_delimiter, self.listed.path)
+        dialect, head = self._find_dialect(usual_delimiter)
         if not dialect.names and any(line.strip() for line in head[dialect.preamble :]):
             raise self.failure(self.origin, "the first row has a field of more than 128 KiB")
         self.columns = distinct_names(dialect.names) if spec.is_keyed_by_record else dialect.names
@@ -52,15 +49,27 @@ class DelimitedReader(TextReader):
                 " (if that is no header, see `skip_rows`, `header=False`, `delimiter`)"
             )
 
+    def _find_dialect(self, usual_delimiter: str) -> tuple[Dialect, list[bytes]]:
+        """The dialect, and the first lines that it took to settle it."""
+        head = self.head(_HEAD_LINES)
+        while True:
+            dialect = detect_dialect(head, self.spec, usual_delimiter, self.listed.path)
+            if not dialect.is_doubtful:
+                return dialect, head
+            longer = self.head(8 * len(head))
+            if len(longer) <= len(head):
+                return dialect, head
+            head = longer
+
     def _shape(self) -> Shape:
         return Shape(
             self._format,
             self.content.compression,
-            self._header,
-            tuple(self.dialect.names),
-            self.dialect.delimiter,
-            self.files.quotes,
-            self.dialect.backslashes,
+            header=self._header,
+            names=tuple(self.dialect.names),
+            delimiter=self.dialect.delimiter,
+            quotes=self.files.quotes,
+            backslashes=self.dialect.backslashes,
             lone_cr=self.content.lone_cr,
         )
 
@@ -82,7 +91,7 @@ class DelimitedReader(TextReader):
             return dataclasses.replace(extent, least_part=least)
         return extent
 
-    def scan(self, window: Window, names: Sequence[str]) -> tuple[NDArray[np.int64], Records]:
+    def scan(self, window: Window, names: Sequence[str]) -> tuple[Offsets, Records]:
         from freqbeam.dataio.formats.csv import scanner
         from freqbeam.dataio.formats.text import spans
         from freqbeam.dataio.keys.gather import ABSENT, gather
@@ -91,39 +100,49 @@ class DelimitedReader(TextReader):
         for slot, name in enumerate(names):
             slots[self.columns.index(name)] = slot
         bounds, widths, starts, ends = scanner.scan(window, self.shape, slots)
-        if (
-            self._doubts_quotes
-            and (row := scanner.first_joined(window.data, bounds, self.shape)) >= 0
-        ):
-            raise self.failure(
-                window.offset + int(bounds[row]),
-                "a quote here joins several lines that each look like a whole row; if quotes are "
-                "ordinary text, use `quotes=False`, and if they enclose fields, "
-                f"`escape={'backslash' if self.dialect.backslashes else 'quote'!r}`",
-            )
+        if self._doubts_quotes:
+            self._refuse_joined_rows(window, bounds)
         if self.listed.is_result:  # there the empty key is "", and an empty field is null
             ends[(starts == ends) & (window.data[ends] != spans.QUOTE)] = ABSENT
         records = window.records(bounds)
         for column_starts, column_ends in zip(starts, ends, strict=True):
             column = gather(window.data, column_starts, column_ends)
             records.columns.append((column, Kind.TEXT))
-        if (widths == len(self.columns)).all():
-            return bounds, records
 
-        records.blank = widths == scanner.BLANK
-        for row in np.flatnonzero((widths != len(self.columns)) & ~records.blank).tolist():
-            escapes = self._escape_advice(records.locate(row)[1])
-            if widths[row] == scanner.UNCLOSED:
-                advice = escapes or "; the file is truncated, or needs `quotes=False`"
-                raise self.failure(
-                    window.offset + int(bounds[row]), f"a quote is never closed{advice}"
-                )
-            if widths[row] == scanner.STRAY_QUOTE:
-                advice = escapes or "; if quotes are ordinary text here, use `quotes=False`"
-                records.faults[row] = f"text follows a closing quote{advice}"
-            else:
-                records.faults[row] = self._width_fault(int(widths[row])) + escapes
+        is_odd = widths != len(self.columns)
+        if is_odd.any():
+            records.blank = widths == scanner.BLANK
+            for row in np.flatnonzero(is_odd & ~records.blank).tolist():
+                _, raw = records.locate(row)
+                offset = window.offset + int(bounds[row])
+                records.faults[row] = self._fault(offset, raw, int(widths[row]))
         return bounds, records
+
+    def _refuse_joined_rows(self, window: Window, bounds: Offsets) -> None:
+        from freqbeam.dataio.formats.csv import scanner
+
+        row = scanner.first_joined(window.data, bounds, self.shape)
+        if row >= 0:
+            escape = "backslash" if self.dialect.backslashes else "quote"
+            raise self.failure(
+                window.offset + int(bounds[row]),
+                "a quote here joins several lines that each look like a whole row; if quotes are "
+                "ordinary text, use `quotes=False`, and if they enclose fields, "
+                f"`escape={escape!r}`",
+            )
+
+    def _fault(self, offset: int, raw: bytes, width: int) -> str:
+        """Why a record of this width cannot be read. A quote that is left open stops the job."""
+        from freqbeam.dataio.formats.csv import scanner
+
+        escapes = self._escape_advice(raw)
+        if width == scanner.UNCLOSED:
+            advice = escapes or "; the file is truncated, or needs `quotes=False`"
+            raise self.failure(offset, f"a quote is never closed{advice}")
+        if width == scanner.STRAY_QUOTE:
+            advice = escapes or "; if quotes are ordinary text here, use `quotes=False`"
+            return f"text follows a closing quote{advice}"
+        return self._width_fault(width) + escapes
 
     def first_record(self, part: range) -> int:
         from freqbeam.dataio.formats.csv import scanner
@@ -141,7 +160,8 @@ class DelimitedReader(TextReader):
         """Whether quotes may be mere text: no option, and none of these lines, needs them."""
         if not self.files.quotes or self.files.escape or self.dialect.delimiter in _ALWAYS_QUOTING:
             return False
-        delimiter, between = self.dialect.delimiter.encode(), len(self.columns) - 1
+        delimiter = self.dialect.delimiter.encode()
+        between = len(self.columns) - 1
         return all(line.count(delimiter) == between for line in lines if b'"' in line)
 
     def _state_at(self, offset: int) -> int:
@@ -159,24 +179,31 @@ class DelimitedReader(TextReader):
         while True:
             anchor = max(offset - reach, self.origin)
             states = scanner.states(self.shape, at_origin=anchor == self.origin)
-            record_starts = dict.fromkeys(states, anchor)
-            for at, chunk in self.content.chunks(anchor, offset):
-                followed: dict[int, int] = {}
-                for state, start in record_starts.items():
-                    state, line_end = scanner.follow(chunk, state, self.shape)
-                    start = start if line_end < 0 else at + line_end + 1
-                    if at + len(chunk) - start <= limit:
-                        followed[state] = max(start, followed.get(state, 0))
-                if not followed:
-                    raise self.oversize(at + len(chunk) - 1)
-                record_starts = followed
-            inside = scanner.QUOTED
-            is_first_try = reach <= HEAD_BYTES and len(record_starts) == 2
-            if is_first_try and inside in record_starts and self._cannot_be_quoted(offset):
-                del record_starts[inside]
-            if len(record_starts) == 1:
-                return next(iter(record_starts))
+            possible = self._follow_states(states, anchor, offset)
+            is_first_try = reach <= HEAD_BYTES and len(possible) == 2
+            if is_first_try and scanner.QUOTED in possible and self._cannot_be_quoted(offset):
+                possible.remove(scanner.QUOTED)
+            if len(possible) == 1:
+                return possible.pop()
             reach = limit + 1 if reach <= limit else reach * 8
+
+    def _follow_states(self, states: range, start: int, stop: int) -> set[int]:
+        """What these states at `start` become by `stop`, unless a record grows too long."""
+        from freqbeam.dataio.formats.csv import scanner
+
+        record_starts = dict.fromkeys(states, start)
+        for at, chunk in self.content.chunks(start, stop):
+            followed: dict[int, int] = {}
+            for state, record_start in record_starts.items():
+                state, line_end = scanner.follow(chunk, state, self.shape)
+                if line_end >= 0:
+                    record_start = at + line_end + 1
+                if at + len(chunk) - record_start <= self.files.max_record_size:
+                    followed[state] = max(record_start, followed.get(state, 0))
+            if not followed:
+                raise self.oversize(at + len(chunk) - 1)
+            record_starts = followed
+        return set(record_starts)
 
     def _cannot_be_quoted(self, offset: int) -> bool:
         """Whether a quoted field that held `offset` would be too long, or never end soundly.
@@ -188,7 +215,10 @@ class DelimitedReader(TextReader):
                 chunk = _ESCAPES.sub(b"__", chunk)
                 if chunk.endswith(b"\\"):
                     return False
-            if b'"' in chunk and (quote := chunk.replace(b'""', b"__").find(b'"')) >= 0:
+            if b'"' not in chunk:
+                continue
+            quote = chunk.replace(b'""', b"__").find(b'"')
+            if quote >= 0:
                 may_end = chunk[quote + 1 : quote + 2] in f"{self.dialect.delimiter}\r\n".encode()
                 return not may_end and not self.files.skip_malformed
         return True
@@ -203,7 +233,8 @@ class DelimitedReader(TextReader):
     def _width_fault(self, width: int) -> str:
         first = "header" if self.files.header else "first row"
         advice = "; if that is a title, see `skip_rows`" if len(self.columns) == 1 else ""
+        fields = "1 field" if width == 1 else f"{width} fields"
         return (
-            f"{width} field{'s' * (width != 1)} where the {first} has {len(self.columns)}, "
+            f"{fields} where the {first} has {len(self.columns)}, "
             f"with the delimiter {self.dialect.delimiter!r}{advice}"
         )

@@ -6,8 +6,11 @@ Arrow's parser is not used because it accepts text after a closing quote, which 
 cannot say where in a file a record lies.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from freqbeam.algorithms.arrays import Bytes, Integers, Offsets, Positions
 from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.dataio.formats.text.spans import (
     CR,
@@ -15,8 +18,6 @@ from freqbeam.dataio.formats.text.spans import (
     QUOTE,
     SPACE,
     TAB,
-    Bytes,
-    Indices,
     find,
     find_end,
     past_line_end,
@@ -26,20 +27,40 @@ from freqbeam.dataio.keys.gather import ABSENT
 from freqbeam.dataio.model.whole_records import Shape
 
 # What stands in for a record's number of fields when it has none to speak of.
-BLANK, STRAY_QUOTE, UNCLOSED = 0, -1, -2
+BLANK = 0
+STRAY_QUOTE = -1
+UNCLOSED = -2
 
+# The states of a parser.
 FIELD_START, BARE, QUOTED, AFTER_QUOTE, AFTER_BACKSLASH = range(5)
 _BACKSLASH = ord("\\")
 
 
+class Scanned(NamedTuple):
+    """The whole records at the front of a window.
+
+    Attributes:
+      bounds: where each record begins, and where the last ends.
+      widths: each record's number of fields, or BLANK, STRAY_QUOTE or UNCLOSED.
+      starts: with `ends`, the spans of the values, in one row for each wanted column.
+    """
+
+    bounds: Offsets
+    widths: Integers
+    starts: Positions
+    ends: Positions
+
+
 def states(shape: Shape, *, at_origin: bool) -> range:
     """The states that a parser can be in."""
-    last = FIELD_START if at_origin else AFTER_BACKSLASH if shape.backslashes else AFTER_QUOTE
+    if at_origin:
+        return range(FIELD_START + 1)
+    last = AFTER_BACKSLASH if shape.backslashes else AFTER_QUOTE
     return range(last + 1)
 
 
-def scan(window: Window, shape: Shape, slots: Indices) -> tuple[Indices, Indices, Indices, Indices]:
-    """The bounds and widths of whole records, and the starts and ends of their wanted fields.
+def scan(window: Window, shape: Shape, slots: Positions) -> Scanned:
+    """Finds the whole records at the front of the window, and their wanted fields.
 
     `slots` gives each column's row in the starts and ends, or -1 if it is not wanted.
     """
@@ -50,7 +71,7 @@ def scan(window: Window, shape: Shape, slots: Indices) -> tuple[Indices, Indices
     extent = window.at, window.stop, window.filled, window.final
     dialect = ord(shape.delimiter), shape.quotes, _escape(shape), shape.lone_cr
     count = _scan(window.data, *extent, *dialect, slots, bounds, widths, starts, ends)
-    return bounds[: count + 1], widths[:count], starts[:, :count], ends[:, :count]
+    return Scanned(bounds[: count + 1], widths[:count], starts[:, :count], ends[:, :count])
 
 
 def follow(chunk: bytes, state: int, shape: Shape, first_only: bool = False) -> tuple[int, int]:
@@ -60,7 +81,7 @@ def follow(chunk: bytes, state: int, shape: Shape, first_only: bool = False) -> 
     return _follow(data, state, ord(shape.delimiter), _escape(shape), cr, first_only)
 
 
-def first_joined(data: Bytes, bounds: Indices, shape: Shape) -> int:
+def first_joined(data: Bytes, bounds: Offsets, shape: Shape) -> int:
     """The first record of several lines that each have the cells of a whole row, or else -1."""
     line_ends = np.count_nonzero(data[bounds[0] : bounds[-1] - 1] == LF) + 1
     if line_ends < len(bounds) and not shape.lone_cr:  # each record is one line
@@ -76,7 +97,8 @@ def _escape(shape: Shape) -> int:
 def _follow(
     data: Bytes, state: int, delimiter: int, escape: int, cr: int, first_only: bool
 ) -> tuple[int, int]:
-    at, line_end = 0, -1
+    at = 0
+    line_end = -1
     while at < len(data):
         if state == QUOTED:
             at = find(data, at, len(data), QUOTE, escape, escape) + 1
@@ -86,7 +108,8 @@ def _follow(
             state = QUOTED
             at += 1
         elif data[at] == LF or data[at] == cr:
-            state, line_end = FIELD_START, at
+            state = FIELD_START
+            line_end = at
             if first_only:
                 break
             at += 1
@@ -114,12 +137,15 @@ def _closing_quote(data: Bytes, at: int, filled: int, escape: int) -> tuple[int,
 @helper
 def _unescape(data: Bytes, start: int, end: int, escape: int) -> tuple[int, int]:
     """Writes a field to the window's second half, unescaped, and returns its span there."""
-    first = to = start + len(data) // 2
+    first = start + len(data) // 2
+    to = first
     while start < end:
         if start + 1 < end and (data[start] == QUOTE or data[start] == escape):
-            start += data[start + 1] == QUOTE or data[start + 1] == escape
+            is_escape = data[start + 1] == QUOTE or data[start + 1] == escape
+            start += is_escape
         data[to] = data[start]
-        to, start = to + 1, start + 1
+        to += 1
+        start += 1
     return first, to
 
 
@@ -141,16 +167,17 @@ def _scan(
     quotes: bool,
     escape: int,
     lone_cr: bool,
-    slots: Indices,
-    bounds: Indices,
-    widths: Indices,
-    starts: Indices,
-    ends: Indices,
+    slots: Positions,
+    bounds: Offsets,
+    widths: Integers,
+    starts: Positions,
+    ends: Positions,
 ) -> int:
     row = 0
     bounds[0] = at
     while at < stop and row + 1 < len(bounds):
-        width = fault = 0
+        width = 0
+        fault = 0
         while True:
             slot = slots[width] if width < len(slots) else -1
             if quotes and at < filled and data[at] == QUOTE:
@@ -163,15 +190,18 @@ def _scan(
                     start, end = _unescape(data, start, end, escape)
             else:
                 start = at
-                at = end = find_end(data, at, filled, delimiter, lone_cr)
+                end = find_end(data, at, filled, delimiter, lone_cr)
+                at = end
             if slot >= 0:
-                starts[slot, row], ends[slot, row] = start, end
+                starts[slot, row] = start
+                ends[slot, row] = end
             width += 1
             if at == filled or data[at] != delimiter:
                 break
             at += 1
         # In a file of one column, spaces are a value.
-        if at == bounds[row] or (width == 1 < len(slots) and _is_blank(data, bounds[row], at)):
+        may_be_blank = width == 1 and len(slots) > 1
+        if at == bounds[row] or (may_be_blank and _is_blank(data, bounds[row], at)):
             width = BLANK
         widths[row] = fault or width
         at = past_line_end(data, at, filled, final)
@@ -183,16 +213,19 @@ def _scan(
 
 
 @kernel
-def _first_joined(data: Bytes, bounds: Indices, delimiter: int, lone_cr: bool, width: int) -> int:
+def _first_joined(data: Bytes, bounds: Offsets, delimiter: int, lone_cr: bool, width: int) -> int:
     for row in range(len(bounds) - 1):
-        at, end = bounds[row], bounds[row + 1]
+        at = bounds[row]
+        end = bounds[row + 1]
         if past_line_end(data, find_end(data, at, end, LF, lone_cr), end, True) == end:
             continue
         fits = True
         while fits and at < end:
-            stop, cells = find_end(data, at, end, delimiter, lone_cr), 1
+            stop = find_end(data, at, end, delimiter, lone_cr)
+            cells = 1
             while stop < end and data[stop] == delimiter:
-                stop, cells = find_end(data, stop + 1, end, delimiter, lone_cr), cells + 1
+                stop = find_end(data, stop + 1, end, delimiter, lone_cr)
+                cells += 1
             fits = cells == width or stop == at
             at = past_line_end(data, stop, end, True)
         if fits:

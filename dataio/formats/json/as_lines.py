@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from freqbeam.algorithms.arrays import Bytes, Integers
 from freqbeam.algorithms.errors import InputError
 from freqbeam.algorithms.kernels.compilation import kernel
 from freqbeam.dataio.formats.json.tokens import (
@@ -14,9 +15,12 @@ from freqbeam.dataio.formats.json.tokens import (
     OPEN_ARRAY,
     OPEN_OBJECT,
 )
-from freqbeam.dataio.formats.text.spans import CR, LF, QUOTE, SPACE, TAB, Bytes, Indices
+from freqbeam.dataio.formats.text.spans import CR, LF, QUOTE, SPACE, TAB
 
+# The modes of the rewriting. The last two are faults.
 _BETWEEN, _AFTER_BREAK, _IN_STRING, _ESCAPED, _ENDED, _TRAILING_TEXT, _OPEN_STRING = range(7)
+# The places in the array that carries the kernel's state from one chunk to the next.
+_MODE, _DEPTH, _LAST_BYTE, _LINES = range(4)
 _CAUSES = {
     _TRAILING_TEXT: "more follows the end of the JSON array; `jq -c '.[]'` converts several arrays",
     _OPEN_STRING: "not valid JSON, since a line ends inside a string",
@@ -31,21 +35,26 @@ def as_lines(path: str, skipped: int, is_array: bool, chunks: Iterator[bytes]) -
     """
     state = np.array([_BETWEEN, not is_array, LF, 0], np.int64)
     for chunk in chunks:
-        data, skipped = np.frombuffer(chunk, np.uint8)[skipped:], max(skipped - len(chunk), 0)
+        data = np.frombuffer(chunk, np.uint8)[skipped:]
+        skipped = max(skipped - len(chunk), 0)
         lines = np.empty(2 * len(data) + 1, np.uint8)
         size = _rewrite(data, is_array, state, lines)
-        if cause := _CAUSES.get(int(state[0])):
-            raise InputError(f"{path}, after {state[3]:,} records: {cause}")
+        if cause := _CAUSES.get(int(state[_MODE])):
+            raise InputError(f"{path}, after {state[_LINES]:,} records: {cause}")
         yield lines[:size].tobytes()
-    if state[0] != _ENDED if is_array else state[1] > 1:
-        what = "the JSON array" if is_array else f"JSON object {state[3] + 1:,}"
+    is_open = state[_MODE] != _ENDED if is_array else state[_DEPTH] > 1
+    if is_open:
+        what = "the JSON array" if is_array else f"JSON object {state[_LINES] + 1:,}"
         raise InputError(f"{path}: {what} is never closed, so the file is truncated or damaged")
 
 
 @kernel
-def _rewrite(data: Bytes, is_array: bool, state: Indices, lines: Bytes) -> int:
-    """Rewrites a chunk. `state` is the mode, the depth, the last byte and the number of lines."""
-    mode, depth, last, count = state[0], state[1], state[2], state[3]
+def _rewrite(data: Bytes, is_array: bool, state: Integers, lines: Bytes) -> int:
+    """Rewrites a chunk into `lines`, and gives the number of bytes written."""
+    mode = state[_MODE]
+    depth = state[_DEPTH]
+    last = state[_LAST_BYTE]
+    count = state[_LINES]
     size = 0
     for byte in data:
         is_break = byte in (LF, CR)
@@ -59,7 +68,8 @@ def _rewrite(data: Bytes, is_array: bool, state: Indices, lines: Bytes) -> int:
                 mode = _BETWEEN if byte == QUOTE else _ESCAPED
         elif is_break or byte in (SPACE, TAB):
             if mode != _BETWEEN or is_break or depth <= 1:
-                mode = _ENDED if mode == _ENDED else _AFTER_BREAK
+                if mode != _ENDED:
+                    mode = _AFTER_BREAK
                 continue
         elif mode == _ENDED:
             mode = _TRAILING_TEXT
@@ -71,18 +81,26 @@ def _rewrite(data: Bytes, is_array: bool, state: Indices, lines: Bytes) -> int:
             mode = _BETWEEN if byte == COMMA else _ENDED
             if last == LF and mode == _ENDED:
                 continue
-            byte, count = LF, count + 1
+            byte = LF
+            count += 1
         else:
             closes = byte in (CLOSE_OBJECT, CLOSE_ARRAY)
             if mode == _AFTER_BREAK and not (closes or last in (LF, OPEN_OBJECT, OPEN_ARRAY)):
                 lines[size] = SPACE
                 size += 1
             mode = _IN_STRING if byte == QUOTE else _BETWEEN
-            depth = max(depth + (byte in (OPEN_OBJECT, OPEN_ARRAY)) - closes, 1)
+            opens = byte in (OPEN_OBJECT, OPEN_ARRAY)
+            depth = max(depth + opens - closes, 1)
             if closes and depth == 1 and not is_array:
                 lines[size] = byte
-                size, byte, count = size + 1, LF, count + 1
-        lines[size] = last = byte
+                size += 1
+                byte = LF
+                count += 1
+        lines[size] = byte
+        last = byte
         size += 1
-    state[0], state[1], state[2], state[3] = mode, depth, last, count
+    state[_MODE] = mode
+    state[_DEPTH] = depth
+    state[_LAST_BYTE] = last
+    state[_LINES] = count
     return size

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Bytes, Mask, Positions
 from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.dataio.formats.json import scanner
 from freqbeam.dataio.formats.json.tokens import (
@@ -22,7 +22,7 @@ from freqbeam.dataio.formats.json.tokens import (
     skip_space,
     string,
 )
-from freqbeam.dataio.formats.text.spans import QUOTE, Bytes, Indices
+from freqbeam.dataio.formats.text.spans import QUOTE
 from freqbeam.dataio.keys.gather import ABSENT, gather
 from freqbeam.dataio.keys.lists import as_lists
 from freqbeam.dataio.model.batch import Kind
@@ -39,16 +39,16 @@ class Members(NamedTuple):
       kind: of all the values.
     """
 
-    parents: Indices
-    name_starts: Indices
-    name_ends: Indices
-    starts: Indices
-    ends: Indices
-    stops: Indices
+    parents: Positions
+    name_starts: Positions
+    name_ends: Positions
+    starts: Positions
+    ends: Positions
+    stops: Positions
     kind: Kind
 
 
-def members(data: Bytes, starts: Indices, limits: Indices) -> Members:
+def members(data: Bytes, starts: Positions, limits: Positions) -> Members:
     """The members of containers, each of which lies between its start and its limit."""
     room = int((limits - starts).sum()) // 2  # a member and its comma take two bytes
     found = np.empty((6, room), np.int64)
@@ -57,7 +57,7 @@ def members(data: Bytes, starts: Indices, limits: Indices) -> Members:
 
 
 def without_members(
-    data: Bytes, starts: Indices, ends: Indices, found: Members, unwanted: NDArray[np.bool_]
+    data: Bytes, starts: Positions, ends: Positions, found: Members, unwanted: Mask
 ) -> pa.Array:
     """Lines as they were written, less some members of their objects and a comma for each."""
     begins = found.name_starts % (len(data) // 2) - 1  # an unescaped name is in the second half
@@ -69,22 +69,23 @@ def without_members(
     has_before = (at > 0) & (found.parents[at - 1] == found.parents[at])
     cut_starts = np.where(is_trailing & has_before, found.stops[at - 1], begins[at])
     cut_ends = np.where(is_trailing, found.stops[at], begins.take(at + 1, mode="clip"))
-    piece_starts = np.sort(np.append(starts, cut_ends))
-    pieces = gather(data, piece_starts, np.sort(np.append(ends, cut_starts)))
-    offsets = np.append(np.searchsorted(piece_starts, starts), len(pieces))
-    return pc.binary_join(as_lists(offsets, pieces), b"")
+    kept_starts = np.sort(np.append(starts, cut_ends))
+    kept = gather(data, kept_starts, np.sort(np.append(ends, cut_starts)))
+    offsets = np.append(np.searchsorted(kept_starts, starts), len(kept))
+    return pc.binary_join(as_lists(offsets, kept), b"")
 
 
-def cut_objects(data: Bytes, starts: Indices, limits: Indices) -> Indices:
+def cut_objects(data: Bytes, starts: Positions, limits: Positions) -> Positions:
     """In lines that hold objects end to end, where each but the line's first begins.
 
     A damaged object keeps the rest of its line, in which braces may be the text of a string.
     """
     cuts = np.empty(int((limits - starts).sum()) // 2, np.int64)
     cuts = cuts[: _cut_objects(data, starts, limits, cuts)]
-    pieces = np.union1d(starts, cuts)
-    outcomes, _ = scanner.scan(data, pieces, np.union1d(limits, cuts), [])
-    damaged, line_starts = pieces[outcomes != scanner.READ], starts[starts.searchsorted(cuts) - 1]
+    object_starts = np.union1d(starts, cuts)
+    outcomes, _ = scanner.scan(data, object_starts, np.union1d(limits, cuts), [])
+    damaged = object_starts[outcomes != scanner.READ]
+    line_starts = starts[starts.searchsorted(cuts) - 1]
     return cuts[damaged.searchsorted(cuts) == damaged.searchsorted(line_starts)]
 
 
@@ -95,41 +96,54 @@ def _skip_container(data: Bytes, at: int, end: int) -> int:
     while 0 <= at < end:
         byte = data[at]
         at = string(data, at + 1, end)[0] if byte == QUOTE else at + 1
-        depth += (byte in (OPEN_OBJECT, OPEN_ARRAY)) - (byte in (CLOSE_OBJECT, CLOSE_ARRAY))
+        opens = byte in (OPEN_OBJECT, OPEN_ARRAY)
+        closes = byte in (CLOSE_OBJECT, CLOSE_ARRAY)
+        depth += opens - closes
         if depth == 0:
             return at
     return -1
 
 
 @kernel
-def _members(data: Bytes, starts: Indices, limits: Indices, found: Indices) -> tuple[int, int]:
+def _members(
+    data: Bytes, starts: Positions, limits: Positions, found: Positions
+) -> tuple[int, int]:
     """Fills the rows of `found` as those of Members. Gives their number and their types."""
-    count = types = 0
+    count = 0
+    types = 0
     for parent in range(len(starts)):
         limit = limits[parent]
         opening = skip_space(data, starts[parent], limit)
         at = skip_space(data, opening + 1, limit)
         while data[at] != CLOSE_ARRAY and data[at] != CLOSE_OBJECT:
-            name_start, name_end = at, ABSENT
+            name_start = at
+            name_end = ABSENT
             if data[opening] == OPEN_OBJECT:
                 at, name_start, name_end = string(data, at + 1, limit)
-                at = skip_space(data, skip_space(data, at, limit) + 1, limit)
+                colon = skip_space(data, at, limit)
+                at = skip_space(data, colon + 1, limit)
             if data[at] == OPEN_OBJECT or data[at] == OPEN_ARRAY:
-                start, end = at, OBJECT if data[at] == OPEN_OBJECT else ARRAY
+                start = at
+                end = OBJECT if data[at] == OPEN_OBJECT else ARRAY
                 at = _skip_container(data, at, limit)
             else:
                 at, start, end, value_type = scalar(data, at, limit)
                 types |= value_type
-            found[0, count], found[1, count], found[2, count] = parent, name_start, name_end
-            found[3, count], found[4, count], found[5, count] = start, end, at
+            found[0, count] = parent
+            found[1, count] = name_start
+            found[2, count] = name_end
+            found[3, count] = start
+            found[4, count] = end
+            found[5, count] = at
             count += 1
             at = skip_space(data, at, limit)
-            at = skip_space(data, at + (data[at] == COMMA), limit)
+            if data[at] == COMMA:
+                at = skip_space(data, at + 1, limit)
     return count, types
 
 
 @kernel
-def _cut_objects(data: Bytes, starts: Indices, limits: Indices, cuts: Indices) -> int:
+def _cut_objects(data: Bytes, starts: Positions, limits: Positions, cuts: Positions) -> int:
     count = 0
     for line in range(len(starts)):
         limit = limits[line]

@@ -1,29 +1,53 @@
 """Whole arrays and objects as keys, spelled as `keys.nested` spells Arrow's lists and structs."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Bytes, Mask, Positions
 from freqbeam.dataio.formats.json.containers import Members, members
 from freqbeam.dataio.formats.json.tokens import OBJECT
-from freqbeam.dataio.formats.text.spans import Bytes, Indices
 from freqbeam.dataio.keys.gather import ABSENT, gather
 from freqbeam.dataio.keys.lists import as_lists
 from freqbeam.dataio.keys.nested import joined, quoted, without_trailing_zeros
 
 
-def spell_values(data: Bytes, starts: Indices, ends: Indices, limits: Indices) -> pa.Array:
+class _Level(NamedTuple):
+    """The values at one depth, while the containers among them wait for their members.
+
+    Attributes:
+      scalars: the spellings of the values, with null for a container.
+      is_object: of each container.
+      parents: for each member at the next depth, its container.
+      names: those members' quoted names, which are null in an array.
+    """
+
+    scalars: pa.Array
+    is_container: Mask
+    is_object: Mask
+    parents: Positions
+    names: pa.Array
+
+
+def spell_values(data: Bytes, starts: Positions, ends: Positions, limits: Positions) -> pa.Array:
     """The spellings of values that the scanner found, containers among them."""
     levels = []  # not by recursion, since JSON may nest more deeply than Python
     values = gather(data, starts, np.maximum(ends, ABSENT))
-    while (is_container := ends < ABSENT).any():
+    while ends.min(initial=0) < ABSENT:
+        is_container = ends < ABSENT
+        is_object = ends[is_container] == OBJECT
         found = members(data, starts[is_container], limits[is_container])
         names = quoted(gather(data, found.name_starts, found.name_ends))
-        levels.append((values, is_container, ends[is_container], found.parents.copy(), names))
-        starts, ends, limits, values = found.starts, found.ends, found.stops, _scalars(data, found)
-    for outer, is_container, ends, parents, names in reversed(levels):
-        values = _with(outer, is_container, _enclose(ends == OBJECT, parents, names, values))
+        levels.append(_Level(values, is_container, is_object, found.parents.copy(), names))
+        starts = found.starts
+        ends = found.ends
+        limits = found.stops
+        values = _scalars(data, found)
+    for level in reversed(levels):
+        containers = _enclose(level.is_object, level.parents, level.names, values)
+        values = _with(level.scalars, level.is_container, containers)
     return values
 
 
@@ -36,23 +60,23 @@ def _scalars(data: Bytes, found: Members) -> pa.Array:
     return quoted(values)
 
 
-def _enclose(
-    is_object: NDArray[np.bool_], parents: Indices, names: pa.Array, values: pa.Array
-) -> pa.Array:
+def _enclose(is_object: Mask, parents: Positions, names: pa.Array, values: pa.Array) -> pa.Array:
     """The spellings of containers, from those of their members."""
     if names.null_count < len(names):
         by = [("parent", "ascending"), ("name", "ascending")]
         order = pc.sort_indices(pa.record_batch({"parent": parents, "name": names}), by)  # stable
-        names, values = names.take(order), values.take(order)
+        names = names.take(order)
+        values = values.take(order)
         is_same_name = pc.equal(names[:-1], names[1:]).fill_null(False).to_numpy(False)
         is_replaced = np.append(is_same_name & (parents[:-1] == parents[1:]), False)
         values = pc.if_else(names.is_null(), values.fill_null(b"null"), joined(names, b":", values))
         kept = ~is_replaced & values.is_valid().to_numpy(False)
-        parents, values = parents[kept], values.filter(kept)
+        parents = parents[kept]
+        values = values.filter(kept)
     offsets = np.searchsorted(parents, np.arange(len(is_object) + 1))
     inside = pc.binary_join(as_lists(offsets, values.fill_null(b"null")), b",")
     return joined(pc.if_else(is_object, b"{", b"["), inside, pc.if_else(is_object, b"}", b"]"))
 
 
-def _with(values: pa.Array, chosen: NDArray[np.bool_], others: pa.Array) -> pa.Array:
+def _with(values: pa.Array, chosen: Mask, others: pa.Array) -> pa.Array:
     return pc.replace_with_mask(values, pa.array(chosen), others)

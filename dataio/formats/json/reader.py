@@ -3,14 +3,13 @@
 import functools
 import json
 import re
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Bytes, Mask, Offsets, Positions
 from freqbeam.algorithms.errors import OptionError
 from freqbeam.dataio.formats.common.columns import matching
 from freqbeam.dataio.formats.common.reader import Records
@@ -39,12 +38,9 @@ class JsonLinesReader(TextReader):
 
     def __init__(self, spec: ReadSpec, content: Content) -> None:
         super().__init__(spec, content)
-        self._is_array = is_array = bool(_ARRAY.match(content.read(0, HEAD_BYTES)[self.origin :]))
-        if is_array or not self._is_in_lines():
-            from freqbeam.dataio.formats.json.as_lines import as_lines
-
-            content.rewrite(functools.partial(as_lines, self.listed.path, self.origin, is_array))
-            self.origin, self.line_name = 0, "element" if is_array else "object"
+        self._is_array = bool(_ARRAY.match(content.read(0, HEAD_BYTES)[self.origin :]))
+        if self._is_array or not self._is_in_lines():
+            self._rewrite_as_lines()
         head = self.head(1)
         self.open_ended = bool(head)
         records = list(filter(None, map(_parse, head[:_SAMPLE_RECORDS])))
@@ -60,6 +56,14 @@ class JsonLinesReader(TextReader):
         if any(ITEMS in name for name in self.files.key):
             items = (item for field in fields for item in _item_names(*field))
             self.item_columns = list(dict.fromkeys(items))
+
+    def _rewrite_as_lines(self) -> None:
+        from freqbeam.dataio.formats.json.as_lines import as_lines
+
+        rewrite = functools.partial(as_lines, self.listed.path, self.origin, self._is_array)
+        self.content.rewrite(rewrite)
+        self.origin = 0
+        self.line_name = "element" if self._is_array else "object"
 
     @property
     def record_columns(self) -> Sequence[str]:
@@ -78,16 +82,18 @@ class JsonLinesReader(TextReader):
         return name not in self._containers
 
     def may_hold(self, name: str) -> bool:
+        names = [LINE_COLUMN, name] if self.spec.is_keyed_by_record else [name]
         searched = 0
-        for records in self.read([LINE_COLUMN] * self.spec.is_keyed_by_record + [name], None):
+        for records in self.read(names, None):
             absent = records.gaps.get((Gap.NO_FIELD, name))
             if absent is None or not absent.all():
                 return True
-            if (searched := searched + records.size) >= SEARCHED_BYTES:
+            searched += records.size
+            if searched >= SEARCHED_BYTES:
                 break
         return False
 
-    def scan(self, window: Window, names: Sequence[str]) -> tuple[NDArray[np.int64], Records]:
+    def scan(self, window: Window, names: Sequence[str]) -> tuple[Offsets, Records]:
         from freqbeam.dataio.formats.json import containers, scanner
         from freqbeam.dataio.formats.text import spans
 
@@ -97,9 +103,11 @@ class JsonLinesReader(TextReader):
         records, outcomes = self._scan_records(window, bounds, ends, names)
         if not outcomes.any():
             return bounds, records
-        if (is_followed := outcomes == scanner.FOLLOWED).any() and not self._is_array:
+        is_followed = outcomes == scanner.FOLLOWED
+        if is_followed.any() and not self._is_array:
             cuts = containers.cut_objects(window.data, bounds[:-1][is_followed], ends[is_followed])
-            bounds, ends = np.union1d(bounds, cuts), np.sort(np.append(ends, cuts))
+            bounds = np.union1d(bounds, cuts)
+            ends = np.sort(np.append(ends, cuts))
             records, outcomes = self._scan_records(window, bounds, ends, names)
         records.blank = outcomes == scanner.BLANK
         for row in np.flatnonzero(outcomes > scanner.BLANK).tolist():
@@ -109,18 +117,20 @@ class JsonLinesReader(TextReader):
     def _scan_records(
         self,
         window: Window,
-        bounds: NDArray[np.int64],
-        ends: NDArray[np.int64],
+        bounds: Offsets,
+        ends: Positions,
         names: Sequence[str],
-    ) -> tuple[Records, NDArray[np.int64]]:
+    ) -> tuple[Records, Positions]:
         """The records whose text lies between these bounds and ends, and the scanner's outcomes."""
         from freqbeam.dataio.formats.json import scanner
         from freqbeam.dataio.formats.json.items import container_faults, scan_items
         from freqbeam.dataio.formats.json.nested_keys import spell_values
         from freqbeam.dataio.keys.gather import ABSENT, gather
 
-        data, records = window.data, window.records(bounds)
-        names = names[1:] if self.spec.is_keyed_by_record else names
+        data = window.data
+        records = window.records(bounds)
+        if self.spec.is_keyed_by_record:
+            names = names[1:]  # the first stands for the line itself
         wanted = {name: scanner.Wanted(name, self._spelling(name)) for name in names}
         singles = [name for name in names if not self.gives_items(name)]
         columns = {}
@@ -138,7 +148,8 @@ class JsonLinesReader(TextReader):
                 records.gaps[Gap.OTHER_CASE, name] = field.other_case
         for name in filter(self.gives_items, names):
             items = scan_items(data, bounds, ends, wanted[name])
-            outcomes, columns[name] = items.outcomes, (items.lists, items.kind)
+            outcomes = items.outcomes
+            columns[name] = items.lists, items.kind
             records.gaps[Gap.NO_FIELD, name] = items.absent
             records.faults |= items.faults
         if self.spec.is_keyed_by_record:
@@ -150,10 +161,10 @@ class JsonLinesReader(TextReader):
 
     def _as_keys(
         self,
-        data: NDArray[np.uint8],
-        starts: NDArray[np.int64],
-        ends: NDArray[np.int64],
-        is_sound: NDArray[np.bool_],
+        data: Bytes,
+        starts: Positions,
+        ends: Positions,
+        is_sound: Mask,
     ) -> pa.Array:
         """Whole lines, less the fields that `except_columns` names."""
         from freqbeam.dataio.formats.json.containers import members, without_members
@@ -189,8 +200,9 @@ class JsonLinesReader(TextReader):
 
 
 def _is_in_lines(head: bytes) -> bool | None:
-    """As the reader's method; None if the head is too short to show a first object's end."""
-    text, end = head.replace(b"\t", b" ").decode("latin-1"), 0  # the scanner allows raw tabs
+    """Whether each first object has a line to itself. None if the head is too short to tell."""
+    text = head.replace(b"\t", b" ").decode("latin-1")  # the scanner allows raw tabs
+    end = 0
     for number in range(_LAYOUT_RECORDS):
         start = text.find("{", end)
         if start < 0 or text[end:start].strip():
@@ -213,7 +225,7 @@ def field_names(line: bytes) -> list[str]:
     return [name for name, _ in _fields(_parse(line) or {})]
 
 
-def _parse(line: bytes) -> dict[str, Any] | None:
+def _parse(line: bytes) -> dict[str, object] | None:
     try:
         record = json.loads(line.decode(errors="replace"), parse_int=str, strict=False)
     except (ValueError, RecursionError):  # the scanner reports it, with its position
@@ -221,7 +233,8 @@ def _parse(line: bytes) -> dict[str, Any] | None:
     return record if isinstance(record, dict) else None
 
 
-def _fields(record: dict[str, Any], depth: int = 0) -> Iterator[tuple[str, Any]]:
+def _fields(record: Mapping[str, object], depth: int = 0) -> Iterator[tuple[str, object]]:
+    """The dotted name and the value of each field that is not an object with fields itself."""
     for name, value in record.items():
         if isinstance(value, dict) and value and depth < _LISTED_DEPTH:
             yield from ((f"{name}.{inner}", one) for inner, one in _fields(value, depth + 1))
@@ -229,9 +242,10 @@ def _fields(record: dict[str, Any], depth: int = 0) -> Iterator[tuple[str, Any]]
             yield name, value
 
 
-def _item_names(name: str, value: Any) -> Iterator[str]:
+def _item_names(name: str, value: object) -> Iterator[str]:
+    """The names of what lies in a field's arrays, such as `orders[].sku`."""
     if isinstance(value, list) and name.count(ITEMS) < _LISTED_DEPTH:
         for item in value[:_SAMPLE_RECORDS]:
-            for field in _fields({name + ITEMS: item}):
-                yield field[0]
-                yield from _item_names(*field)
+            for inner_name, inner_value in _fields({name + ITEMS: item}):
+                yield inner_name
+                yield from _item_names(inner_name, inner_value)

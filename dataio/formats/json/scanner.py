@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Bytes, Integers, Mask, Offsets, Positions
 from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.algorithms.kernels.memory import copy
 from freqbeam.dataio.formats.json.tokens import (
@@ -27,7 +27,7 @@ from freqbeam.dataio.formats.json.tokens import (
     skip_space,
     string,
 )
-from freqbeam.dataio.formats.text.spans import QUOTE, Bytes, Indices
+from freqbeam.dataio.formats.text.spans import QUOTE
 from freqbeam.dataio.keys.gather import ABSENT
 from freqbeam.dataio.model.batch import Kind
 
@@ -44,7 +44,8 @@ FAULTS = {
 
 _NOT_SEEN = -1  # in place of the start of a value
 _UNWANTED = -1  # in place of the length of a path that no wanted name begins with
-_A, _Z = b"AZ"
+_A = ord("A")
+_Z = ord("Z")
 
 
 class Wanted(NamedTuple):
@@ -61,30 +62,25 @@ class Wanted(NamedTuple):
 class Field(NamedTuple):
     """Where each line has a field's value. The end of a container is OBJECT or ARRAY."""
 
-    starts: Indices
-    ends: Indices
+    starts: Positions
+    ends: Positions
     kind: Kind
-    absent: NDArray[np.bool_]
-    other_case: NDArray[np.bool_]
+    absent: Mask
+    other_case: Mask
 
 
 def scan(
-    data: Bytes, bounds: Indices, line_ends: Indices, fields: Sequence[Wanted]
-) -> tuple[Indices, list[Field]]:
+    data: Bytes, bounds: Offsets, line_ends: Positions, fields: Sequence[Wanted]
+) -> tuple[Positions, list[Field]]:
     """Each line's outcome, and the fields. They are null in a line that was not READ."""
     count = len(fields)
-    names = [field.name for field in fields] + [field.spelling or field.name for field in fields]
-    encoded = [name.encode(errors="surrogatepass") for name in names]
-    encoded += [name.lower() for name in encoded[count:]]
-    lengths = np.array([len(name) for name in encoded], np.int64)
-    wanted = np.zeros((len(encoded), lengths.max(initial=0) + 1), np.uint8)
-    for row, name in zip(wanted, encoded, strict=True):
-        row[: len(name)] = list(name)
+    wanted, lengths = _spellings(fields)
     outcomes = np.empty_like(line_ends)
-    starts = np.full((len(encoded), len(line_ends)), _NOT_SEEN, np.int64)
+    starts = np.full((len(wanted), len(line_ends)), _NOT_SEEN, np.int64)
     ends = np.full_like(starts, ABSENT)
     types = np.zeros(starts.shape, np.uint8)
-    path, stack = np.empty(wanted.shape[1], np.uint8), np.empty((MAX_DEPTH, 3), np.int64)
+    path = np.empty(wanted.shape[1], np.uint8)
+    stack = np.empty((MAX_DEPTH, 3), np.int64)
     scratch = path, stack, np.zeros_like(lengths)
     _scan(data, bounds, line_ends, wanted, lengths, *scratch, outcomes, starts, ends, types)
     if outcomes.any():
@@ -95,7 +91,22 @@ def scan(
     ]
 
 
-def _choose(field: Wanted, starts: Indices, ends: Indices, types: Bytes) -> Field:
+def _spellings(fields: Sequence[Wanted]) -> tuple[Bytes, Positions]:
+    """A row for each name to look for, and the names' lengths.
+
+    First come all the user's spellings, then the file's, and then the file's in lower case.
+    """
+    given = [field.name.encode(errors="surrogatepass") for field in fields]
+    seen = [(field.spelling or field.name).encode(errors="surrogatepass") for field in fields]
+    names = given + seen + [name.lower() for name in seen]
+    lengths = np.array([len(name) for name in names], np.int64)
+    rows = np.zeros((len(names), lengths.max(initial=0) + 1), np.uint8)
+    for row, name in zip(rows, names, strict=True):
+        row[: len(name)] = list(name)
+    return rows, lengths
+
+
+def _choose(field: Wanted, starts: Positions, ends: Positions, types: Bytes) -> Field:
     """The field in the best of three spellings that a line has. The arrays have a row for each."""
     absent = starts[0] == _NOT_SEEN
     if field.spelling != field.name:
@@ -113,13 +124,14 @@ def _begins_with(path: Bytes, length: int, wanted: Bytes, slot: int) -> bool:
     lower = LOWER_CASE if 3 * slot >= 2 * len(wanted) else 0
     for at in range(length):
         letter = path[at]
-        if letter | (lower if _A <= letter <= _Z else 0) != wanted[slot, at]:
+        case_bit = lower if _A <= letter <= _Z else 0
+        if letter | case_bit != wanted[slot, at]:
             return False
     return True
 
 
 @helper
-def _slot(path: Bytes, length: int, wanted: Bytes, lengths: Indices) -> int:
+def _slot(path: Bytes, length: int, wanted: Bytes, lengths: Integers) -> int:
     """Which wanted name the path is, or -1."""
     for slot in range(len(lengths)):
         if lengths[slot] == length and _begins_with(path, length, wanted, slot):
@@ -130,16 +142,16 @@ def _slot(path: Bytes, length: int, wanted: Bytes, lengths: Indices) -> int:
 @kernel
 def _scan(
     data: Bytes,
-    bounds: Indices,
-    line_ends: Indices,
+    bounds: Offsets,
+    line_ends: Positions,
     wanted: Bytes,
-    lengths: Indices,
+    lengths: Integers,
     path: Bytes,
-    stack: Indices,
-    routes: Indices,
-    outcomes: Indices,
-    starts: Indices,
-    ends: Indices,
+    stack: Integers,
+    routes: Integers,
+    outcomes: Integers,
+    starts: Positions,
+    ends: Positions,
     types: Bytes,
 ) -> None:
     """Checks each line, and notes the last value of each wanted name.
@@ -155,28 +167,40 @@ def _scan(
         if at == end or data[at] != OPEN_OBJECT:
             outcomes[row] = BLANK if at == end else NOT_OBJECT
             continue
-        outcome, depth, closer, prefix, opened = INVALID, 1, CLOSE_OBJECT, 0, True
-        at, route, all_routes = at + 1, 0, 0
+        outcome = INVALID
+        depth = 1
+        closer = CLOSE_OBJECT
+        prefix = 0  # the length of the path to the current object, with its dot
+        opened = True  # whether a bracket came last, so that no comma is due
+        route = 0
+        all_routes = 0
+        at += 1
         while True:  # once for each member, element or closing bracket
             at = skip_space(data, at, end)
             if at == end:
                 break
             if data[at] == closer:
-                at, depth, opened = at + 1, depth - 1, False
+                at += 1
+                depth -= 1
+                opened = False
                 if depth == 0:
                     at = skip_space(data, at, end)
-                    outcome = (
-                        READ if at == end else FOLLOWED if data[at] == OPEN_OBJECT else INVALID
-                    )
+                    if at == end:
+                        outcome = READ
+                    elif data[at] == OPEN_OBJECT:
+                        outcome = FOLLOWED
                     break
-                closer, prefix, route = stack[depth, 0], stack[depth, 1], stack[depth, 2]
+                closer = stack[depth, 0]
+                prefix = stack[depth, 1]
+                route = stack[depth, 2]
                 continue
             if not opened:
                 if data[at] != COMMA:
                     break
                 at = skip_space(data, at + 1, end)
 
-            length, slot = _UNWANTED, -1
+            length = _UNWANTED
+            slot = -1
             if closer == CLOSE_OBJECT:
                 if at == end or data[at] != QUOTE:
                     break
@@ -190,32 +214,44 @@ def _scan(
                     copy(path, prefix, data, start, stop - start)
                     slot = _slot(path, length, wanted, lengths)
                     bit = 1 << (length & 63)
-                    for inner in range(len(lengths) if all_routes & bit else 0):
-                        is_inside = routes[inner] & bit and wanted[inner, length] == DOT
-                        if is_inside and _begins_with(path, length, wanted, inner):
-                            starts[inner, row], ends[inner, row] = _NOT_SEEN, ABSENT
-                            types[inner, row] = 0
+                    if all_routes & bit:  # this member may replace an object that held values
+                        for inner in range(len(lengths)):
+                            is_inside = routes[inner] & bit and wanted[inner, length] == DOT
+                            if is_inside and _begins_with(path, length, wanted, inner):
+                                starts[inner, row] = _NOT_SEEN
+                                ends[inner, row] = ABSENT
+                                types[inner, row] = 0
             if at == end:
                 break
 
             opened = data[at] == OPEN_OBJECT or data[at] == OPEN_ARRAY
             if opened:
-                start, stop, value_type = at, OBJECT if data[at] == OPEN_OBJECT else ARRAY, 0
+                start = at
+                stop = OBJECT if data[at] == OPEN_OBJECT else ARRAY
+                value_type = 0
             else:
                 at, start, stop, value_type = scalar(data, at, end)
                 if at < 0:
                     break
             if slot >= 0:
-                starts[slot, row], ends[slot, row], types[slot, row] = start, stop, value_type
-                routes[slot], all_routes = route, all_routes | route
+                starts[slot, row] = start
+                ends[slot, row] = stop
+                types[slot, row] = value_type
+                routes[slot] = route
+                all_routes |= route
             if opened:
                 if depth == MAX_DEPTH:
                     outcome = TOO_DEEP
                     break
-                stack[depth, 0], stack[depth, 1], stack[depth, 2] = closer, prefix, route
+                stack[depth, 0] = closer
+                stack[depth, 1] = prefix
+                stack[depth, 2] = route
                 closer = CLOSE_OBJECT if stop == OBJECT else CLOSE_ARRAY
-                at, depth, prefix = at + 1, depth + 1, _UNWANTED
+                at += 1
+                depth += 1
+                prefix = _UNWANTED
                 if length != _UNWANTED:
                     path[length] = DOT
-                    prefix, route = length + 1, route | 1 << (length & 63)
+                    prefix = length + 1
+                    route |= 1 << (length & 63)
         outcomes[row] = outcome

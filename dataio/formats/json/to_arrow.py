@@ -35,6 +35,9 @@ class _LongNumber:
     text: str
 
 
+_Objects = Sequence[dict[str, object] | None]
+
+
 def json_to_arrow(lines: Sequence[str]) -> pa.RecordBatch:
     try:
         records = json.loads(
@@ -62,11 +65,11 @@ def _float(text: str) -> float | _LongNumber:
     return value if is_same else _LongNumber(text)
 
 
-def _names(objects: Sequence[Any]) -> list[str]:
+def _names(objects: _Objects) -> list[str]:
     return list(dict.fromkeys(itertools.chain.from_iterable(filter(None, objects))))
 
 
-def _struct(objects: Sequence[Any], names: Sequence[str], depth: int) -> pa.Array:
+def _struct(objects: _Objects, names: Sequence[str], depth: int) -> pa.Array:
     if not names:
         return pa.array(objects, pa.struct([]))
     fields = [
@@ -77,6 +80,7 @@ def _struct(objects: Sequence[Any], names: Sequence[str], depth: int) -> pa.Arra
 
 
 def _column(values: Sequence[Any], depth: int) -> pa.Array:
+    """Values of any JSON type in the one Arrow type that holds them, or else as JSON text."""
     types = frozenset(map(type, values)) - {type(None)}
     if types in _SCALAR_TYPES:
         try:
@@ -84,21 +88,25 @@ def _column(values: Sequence[Any], depth: int) -> pa.Array:
         except (pa.ArrowException, OverflowError, UnicodeError):  # it would not fit
             pass
     elif types == {dict} and depth < _DEEPEST_TYPE:
-        if 0 < len(names := _names(values)) <= _MOST_FIELDS:
+        names = _names(values)
+        if 0 < len(names) <= _MOST_FIELDS:
             return _struct(values, names, depth)
     elif types == {list} and depth < _DEEPEST_TYPE:
         offsets = [0, *itertools.accumulate(len(value or ()) for value in values)]
         items = _column([item for value in values for item in value or ()], depth + 1)
         return pa.ListArray.from_arrays(offsets, items, mask=_nulls(values))
-    texts = (None if value is None else _text(value) for value in values)
-    return pa.array([text and text.encode(errors="backslashreplace") for text in texts], pa.utf8())
+    texts = [
+        None if value is None else _text(value).encode(errors="backslashreplace")
+        for value in values
+    ]
+    return pa.array(texts, pa.utf8())
 
 
-def _nulls(values: Sequence[Any]) -> pa.Array | None:
+def _nulls(values: Sequence[object]) -> pa.Array | None:
     return pa.array([value is None for value in values]) if None in values else None
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, _LongNumber):
         return value.text
     if isinstance(value, list):

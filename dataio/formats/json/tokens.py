@@ -2,19 +2,39 @@
 
 import numpy as np
 
+from freqbeam.algorithms.arrays import Bytes
 from freqbeam.algorithms.kernels.compilation import helper
 from freqbeam.algorithms.kernels.memory import copy
-from freqbeam.dataio.formats.text.spans import CR, QUOTE, SPACE, TAB, Bytes, find
+from freqbeam.dataio.formats.text.spans import CR, QUOTE, SPACE, TAB, find
 from freqbeam.dataio.keys.gather import ABSENT
 from freqbeam.dataio.model.batch import Kind
 
-OBJECT, ARRAY = -2, -3  # in place of the end of a value
-OPEN_OBJECT, CLOSE_OBJECT, OPEN_ARRAY, CLOSE_ARRAY, BACKSLASH, COLON, COMMA, DOT = b"{}[]\\:,."
-LOWER_CASE = 0x20
+# What stands in place of the end of a value that is a container.
+OBJECT = -2
+ARRAY = -3
 
-_NULL, _TEXT, _INTEGER, _BOOLEAN = 0, 1, 2, 4  # bits, so that a column can collect them
+OPEN_OBJECT = ord("{")
+CLOSE_OBJECT = ord("}")
+OPEN_ARRAY = ord("[")
+CLOSE_ARRAY = ord("]")
+BACKSLASH = ord("\\")
+COLON = ord(":")
+COMMA = ord(",")
+DOT = ord(".")
+LOWER_CASE = 0x20  # the bit that sets an ASCII letter's cases apart
+
+# The types of values are bits, so that a column can collect them.
+_NULL = 0
+_TEXT = 1
+_INTEGER = 2
+_BOOLEAN = 4
 _KINDS = {_NULL: Kind.NULL, _INTEGER: Kind.INTEGER, _BOOLEAN: Kind.BOOLEAN}
-_MINUS, _PLUS, _ZERO, _NINE, _E, _U = b"-+09eu"
+_MINUS = ord("-")
+_PLUS = ord("+")
+_ZERO = ord("0")
+_NINE = ord("9")
+_E = ord("e")
+_U = ord("u")
 _INT64_MAX = np.frombuffer(b"9223372036854775807", np.uint8)
 # Python writes the last three, though JSON does not have them.
 _WORDS = np.array([b"null", b"true", b"false", b"NaN", b"Infinity", b"-Infinity"], "S10")
@@ -60,29 +80,38 @@ def _code_unit(data: Bytes, at: int, end: int) -> int:
 
 @helper
 def _put_utf8(data: Bytes, to: int, code: int) -> int:
-    more = (code >= 0x80) + (code >= 0x800) + (code >= 0x10000)
-    data[to] = (0xFF80 >> more | code >> 6 * more) & 0xFF if more else code
+    """Writes a code point, and gives the index past it."""
+    if code < 0x80:
+        data[to] = code
+        return to + 1
+    more = 1 + (code >= 0x800) + (code >= 0x10000)  # bytes after the first
+    length_mark = (0xFF80 >> more) & 0xFF
+    data[to] = length_mark | (code >> (6 * more))
     for index in range(1, more + 1):
-        data[to + index] = 0x80 | code >> 6 * (more - index) & 0x3F
+        six_bits = (code >> (6 * (more - index))) & 0x3F
+        data[to + index] = 0x80 | six_bits
     return to + more + 1
 
 
 @helper
 def _escaped_string(data: Bytes, at: int, end: int) -> tuple[int, int, int]:
-    """As `string`, writing the value to the window's second half.
+    """Unescapes a string into the window's second half. It returns what `string` does.
 
     Half of a surrogate pair comes out as invalid UTF-8, which is refused if it is in a key.
     """
-    first = to = at + len(data) // 2
+    first = at + len(data) // 2
+    to = first
     while True:
         plain = find(data, at, end, QUOTE, BACKSLASH, BACKSLASH) - at
         copy(data, to, data, at, plain)
-        at, to = at + plain, to + plain
+        at += plain
+        to += plain
         if at < end and data[at] == QUOTE:
             return at + 1, first, to
         if at + 1 < end and _ESCAPES[data[at + 1]]:
             data[to] = _ESCAPES[data[at + 1]]
-            at, to = at + 2, to + 1
+            at += 2
+            to += 1
             continue
         code = _code_unit(data, at, end)
         if code < 0:
@@ -115,18 +144,25 @@ def _fits_int64(data: Bytes, at: int, digits: int) -> bool:
 
 
 @helper
+def _word(data: Bytes, start: int, end: int) -> tuple[int, int]:
+    """The index past the word at `start`, such as `true`, or -1, and its type."""
+    for word in range(len(_WORDS)):
+        at = start
+        while at < end and _WORDS[word, at - start] != 0 and data[at] == _WORDS[word, at - start]:
+            at += 1
+        if _WORDS[word, at - start] == 0:
+            return at, _WORD_TYPES[word]
+    return -1, _TEXT
+
+
+@helper
 def _bare_value(data: Bytes, start: int, end: int) -> tuple[int, int]:
     """The index past the number or word at `start`, or -1, and its type."""
     first = start + (data[start] == _MINUS)
-    at = whole = _skip_digits(data, first, end)
+    at = _skip_digits(data, first, end)
     if at < 0:
-        for word in range(len(_WORDS)):
-            at = start
-            while at < end and data[at] == _WORDS[word, at - start] != 0:
-                at += 1
-            if _WORDS[word, at - start] == 0:
-                return at, _WORD_TYPES[word]
-        return -1, _TEXT
+        return _word(data, start, end)
+    whole = at
     if data[first] == _ZERO and at > first + 1:
         return -1, _TEXT
     if at < end and data[at] == DOT:
@@ -146,4 +182,5 @@ def scalar(data: Bytes, at: int, end: int) -> tuple[int, int, int, int]:
         past, start, stop = string(data, at + 1, end)
         return past, start, stop, _TEXT
     past, value_type = _bare_value(data, at, end)
-    return past, at, ABSENT if value_type == _NULL else past, value_type
+    stop = ABSENT if value_type == _NULL else past
+    return past, at, stop, value_type

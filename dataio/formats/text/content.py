@@ -7,13 +7,16 @@ import itertools
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO, cast
 
 from freqbeam.algorithms.errors import InputError
 from freqbeam.dataio import storage
 from freqbeam.dataio.formats.common import compression
 from freqbeam.dataio.formats.common.reader import Amount, Extent, Unit
 from freqbeam.dataio.model.input_file import InputFile
+
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
 
 HEAD_BYTES = 64 << 10
 _INNER_SAMPLE = 16 << 10
@@ -39,7 +42,8 @@ class Content:
     """
 
     def __init__(self, file: InputFile, encoding: str | None) -> None:
-        self.input_file, self.listed = file, file.listed
+        self.input_file = file
+        self.listed = file.listed
         self.magic = file.look(0, HEAD_BYTES)
         self.compression = compression.detect_compression(self.magic)
         self.encoding = "utf-8"
@@ -59,10 +63,11 @@ class Content:
 
     def rewrite(self, chunks: Callable[[Iterator[bytes]], Iterator[bytes]]) -> None:
         """Replaces the content with what a function makes of its chunks."""
-        self._rewrite, self._head = chunks, None
+        self._rewrite = chunks
+        self._head = None
 
     @contextmanager
-    def open(self, offset: int = 0, *, keep: bool = False) -> Iterator[Any]:
+    def open(self, offset: int = 0, *, keep: bool = False) -> Iterator[io.BufferedIOBase]:
         """A stream whose `read` and `readinto` come up short only at the end.
 
         `keep` is for a look at bytes that will be read again.
@@ -77,7 +82,7 @@ class Content:
             else:
                 for skipped in range(0, offset, HEAD_BYTES):
                     stream.read(min(HEAD_BYTES, offset - skipped))
-            yield stream
+            yield cast(io.BufferedIOBase, stream)
 
     def read(self, offset: int, size: int) -> bytes:
         if self._head is None:
@@ -91,7 +96,10 @@ class Content:
     def chunks(self, start: int, stop: int, size: int = 1 << 20) -> Iterator[tuple[int, bytes]]:
         """Consecutive stretches of a range, each after its offset."""
         with self.open(start, keep=storage.is_remote(self.listed.path)) as stream:
-            while start < stop and (chunk := stream.read(min(size, stop - start))):
+            while start < stop:
+                chunk = stream.read(min(size, stop - start))
+                if not chunk:
+                    return
                 yield start, chunk
                 start += len(chunk)
 
@@ -111,7 +119,8 @@ class Content:
         return stop
 
     def line_number(self, offset: int) -> int:
-        line, previous = 1, b""
+        line = 1
+        previous = b""
         for _, chunk in self.chunks(0, offset):
             line += self._count_line_ends(previous + chunk) - self._count_line_ends(previous)
             previous = chunk[-1:]
@@ -133,7 +142,9 @@ class Content:
         return Extent([amount], Unit.BYTES if self.seekable else None, exact=complete)
 
     def encoding_fault(self) -> str:
-        fault = f"not valid {self.encoding.upper() if 'utf' in self.encoding else self.encoding}"
+        """What to say of bytes that are not in the file's encoding."""
+        name = self.encoding.upper() if "utf" in self.encoding else self.encoding
+        fault = f"not valid {name}"
         if self.is_marked:  # which no option overrides
             return f"{fault}, though the file's byte-order mark says that it is"
         if self.encoding != "utf-8":
@@ -147,7 +158,8 @@ class Content:
         if storage.is_remote(self.listed.path) and self.compression != "bz2":
             most = max(2 * HEAD_BYTES, size // 16)
         with self.input_file.open() as stored:
-            stream, sample = self._decoding(stored), b""
+            stream = self._decoding(stored)
+            sample = b""
             while chunk := stream.read(_COMPRESSED_SAMPLE // 8):
                 sample += chunk
                 taken = size if stored.closed else stored.tell()  # Arrow closes it at the end
@@ -156,7 +168,10 @@ class Content:
         return sample, size
 
     def _count_line_ends(self, text: bytes) -> int:
-        return text.count(b"\n") + (self.lone_cr and text.count(b"\r") - text.count(b"\r\n"))
+        count = text.count(b"\n")
+        if self.lone_cr:
+            count += text.count(b"\r") - text.count(b"\r\n")
+        return count
 
     def _decoding(self, stored: BinaryIO) -> BinaryIO:
         if self.seekable:
@@ -201,8 +216,10 @@ class _ChunkStream(io.RawIOBase):
     def readable(self) -> bool:
         return True
 
-    def readinto(self, target: Any) -> int:
+    def readinto(self, buffer: "WriteableBuffer") -> int:
+        target = memoryview(buffer)
         ready = self._ready or memoryview(next(self._chunks, b""))
         size = min(len(target), len(ready))
-        target[:size], self._ready = ready[:size], ready[size:]
+        target[:size] = ready[:size]
+        self._ready = ready[size:]
         return size

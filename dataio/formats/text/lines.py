@@ -7,8 +7,8 @@ import sys
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Offsets
 from freqbeam.algorithms.errors import InputError
 from freqbeam.dataio.formats.common.reader import Extent, Reader, Records
 from freqbeam.dataio.formats.text.content import HEAD_BYTES, Content
@@ -45,7 +45,7 @@ class TextReader(Reader):
         self.origin = content.after_lines(mark, self.files.skip_rows or 0, _END_OF_FILE)
 
     @abc.abstractmethod
-    def scan(self, window: Window, names: Sequence[str]) -> tuple[NDArray[np.int64], Records]:
+    def scan(self, window: Window, names: Sequence[str]) -> tuple[Offsets, Records]:
         """The whole records at the front of the window, if any, after their bounds."""
 
     def has_cr_lines(self) -> bool:
@@ -86,9 +86,9 @@ class TextReader(Reader):
         self, names: Sequence[str], part: range | None, whole: bool = False
     ) -> Iterator[Records]:
         stop = _END_OF_FILE if part is None else part.stop
-        start = (
-            self.origin if part is None or part.start <= self.origin else self.first_record(part)
-        )
+        start = self.origin
+        if part is not None and part.start > self.origin:
+            start = self.first_record(part)
         if start >= stop:
             return
         for window in self._windows(start, stop, whole):
@@ -111,7 +111,8 @@ class TextReader(Reader):
         return f"{self.line_name} {self.content.line_number(offset)}"
 
     def failure(self, offset: int, cause: str) -> InputError:
-        return InputError(f"{self.listed.path}, {self.elaborate(f'byte {offset}')}: {cause}")
+        position = self.elaborate(f"byte {offset}")
+        return InputError(f"{self.listed.path}, {position}: {cause}")
 
     def oversize(self, offset: int) -> InputError:
         return self.failure(
@@ -137,10 +138,13 @@ class TextReader(Reader):
                 window.stop = min(stop - window.offset, window.filled)
                 yield window
 
-    def _check_sizes(self, window: Window, bounds: NDArray[np.int64]) -> None:
+    def _check_sizes(self, window: Window, bounds: Offsets) -> None:
         limit = self.files.max_record_size
-        if bounds[-1] - bounds[0] > limit and (oversize := np.diff(bounds) > limit).any():
-            raise self.oversize(window.offset + int(bounds[oversize.argmax()]))
+        if bounds[-1] - bounds[0] <= limit:
+            return
+        is_oversize = np.diff(bounds) > limit
+        if is_oversize.any():
+            raise self.oversize(window.offset + int(bounds[is_oversize.argmax()]))
 
     def _check_text(self, records: Records) -> None:
         for row in records.faults:
@@ -149,9 +153,8 @@ class TextReader(Reader):
         for values, _ in records.columns:
             for row in invalid_text_rows(values):
                 is_escape = is_utf8(records.locate(row)[1])
-                records.faults.setdefault(
-                    row, _LONE_SURROGATE if is_escape else self.content.encoding_fault()
-                )
+                fault = _LONE_SURROGATE if is_escape else self.content.encoding_fault()
+                records.faults.setdefault(row, fault)
 
 
 class LinesReader(TextReader):
@@ -171,7 +174,7 @@ class LinesReader(TextReader):
     def _shape(self) -> Shape:
         return Shape("lines", self.content.compression, lone_cr=self.content.lone_cr)
 
-    def scan(self, window: Window, names: Sequence[str]) -> tuple[NDArray[np.int64], Records]:
+    def scan(self, window: Window, names: Sequence[str]) -> tuple[Offsets, Records]:
         from freqbeam.dataio.formats.text import spans
         from freqbeam.dataio.keys.gather import gather
 

@@ -38,10 +38,8 @@ def write_csv(file: BinaryIO, rows: Rows, *, spreadsheet_safe: bool) -> None:
 
 
 def write_jsonl(file: BinaryIO, rows: Rows) -> None:
-    *labels, count_label = (
-        f"{',' if position else '{'}{json.dumps(name)}:"
-        for position, name in enumerate([*rows.names, rows.count_name])
-    )
+    first, *others = map(json.dumps, [*rows.names, rows.count_name])
+    *labels, count_label = ["{" + first + ":", *(f",{name}:" for name in others)]
     for chunk in rows.slices(_SLICE_BYTES):
         parts = []
         for label, kind, column in zip(labels, rows.kinds, chunk.text_columns(), strict=True):
@@ -50,6 +48,7 @@ def write_jsonl(file: BinaryIO, rows: Rows) -> None:
 
 
 def csv_text(column: pa.Array, spreadsheet_safe: bool) -> pa.Array:
+    """Text as CSV fields, in quotes where any reader could need them."""
     quoted = pc.equal(column, "")  # an unquoted empty field is the null key
     quoted = pc.or_(quoted, pc.or_(pc.starts_with(column, " "), pc.ends_with(column, " ")))
     lower_case = pc.ascii_lower(column)

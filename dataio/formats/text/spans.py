@@ -4,16 +4,17 @@ A scanner copies nothing. It notes where each value starts and ends, and `gather
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Bytes, Offsets, Positions
 from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.algorithms.kernels.memory import LANES, first_lane
 from freqbeam.dataio.formats.text.window import Window
 
-Bytes = NDArray[np.uint8]
-Indices = NDArray[np.int64]
-
-LF, CR, QUOTE, SPACE, TAB = b'\n\r" \t'
+LF = ord("\n")
+CR = ord("\r")
+QUOTE = ord('"')
+SPACE = ord(" ")
+TAB = ord("\t")
 
 
 @helper
@@ -58,8 +59,8 @@ def _find_lines(
     filled: int,
     final: bool,
     lone_cr: bool,
-    bounds: Indices,
-    ends: Indices,
+    bounds: Offsets,
+    ends: Positions,
 ) -> int:
     count = 0
     bounds[0] = at
@@ -73,7 +74,7 @@ def _find_lines(
     return count
 
 
-def find_lines(window: Window, lone_cr: bool = False) -> tuple[Indices, Indices]:
+def find_lines(window: Window, lone_cr: bool = False) -> tuple[Positions, Positions]:
     """The bounds of the whole lines at the front of the window, and where the text of each ends."""
     bounds = window.new_bounds()
     ends = np.empty_like(bounds)

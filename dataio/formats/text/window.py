@@ -3,8 +3,8 @@
 import dataclasses
 
 import numpy as np
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Bytes, Offsets, Positions
 from freqbeam.dataio.formats.common.reader import Records
 from freqbeam.dataio.model.batch import BATCH_ROWS
 
@@ -23,14 +23,14 @@ class Window:
       final: whether the file ends there too.
     """
 
-    data: NDArray[np.uint8]
+    data: Bytes
     offset: int
     at: int = 0
     stop: int = 0
     filled: int = 0
     final: bool = False
 
-    def new_bounds(self) -> NDArray[np.int64]:
+    def new_bounds(self) -> Positions:
         """Room for where each record of a batch begins, and where the last ends."""
         return np.empty(min(BATCH_ROWS, self.stop - self.at) + 1, np.int64)
 
@@ -45,9 +45,11 @@ class Window:
         elif keep and self.at:
             self.data = np.empty_like(self.data)
         self.data[: len(rest)] = rest
-        self.offset, self.at, self.filled = self.offset + self.at, 0, len(rest)
+        self.offset += self.at
+        self.at = 0
+        self.filled = len(rest)
 
-    def records(self, bounds: NDArray[np.int64]) -> Records:
+    def records(self, bounds: Offsets) -> Records:
         """The records between these bounds, with no columns yet."""
 
         def locate(row: int) -> tuple[str, bytes]:

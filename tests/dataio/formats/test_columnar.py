@@ -50,7 +50,8 @@ def test_arrow_and_orc(tmp_path, name, compression):
     assert read(path, key="p").keys == [b"1"] * len(ROWS)
 
     files = ReadSpec(Files(path, key="n", block_size=2000), Purpose.RECORDS)
-    whole, keys = read_spec(files, whole=True).batches, read_spec(files).batches
+    whole = read_spec(files, whole=True).batches
+    keys = read_spec(files).batches
     assert [row for batch in whole for row in batch.records.batch.to_pylist()] == ROWS
     assert [(b.columns, b.record_bytes) for b in whole] == [
         (b.columns, b.record_bytes) for b in keys
@@ -70,7 +71,8 @@ def test_empty_and_truncated_files(tmp_path, name):
 
 def test_damage_to_an_orc_footer_is_refused_or_loses_no_record(tmp_path):
     path = write_table(tmp_path / "in.orc", {"k": ["a", None, "b"] * 3})
-    whole, counts = path.read_bytes(), set()
+    whole = path.read_bytes()
+    counts = set()
     for at in range(len(whole) - pa.orc.ORCFile(path).file_footer_length - 30, len(whole)):
         write(path, whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :])
         try:

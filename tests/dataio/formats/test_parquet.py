@@ -67,7 +67,8 @@ def test_one_long_value_repeated_comes_in_bounded_batches(tmp_path, rows):
 
 @pytest.mark.parametrize("job", ["keys", "items", "records", "outgrown"])
 def test_a_dictionary_of_long_values_comes_in_bounded_batches(tmp_path, job):
-    rows, values = 8192, [f"{n:015000}" for n in range(300)]
+    rows = 8192
+    values = [f"{n:015000}" for n in range(300)]
     indices = np.random.default_rng(0).integers(300, size=rows, dtype=np.int32)
     column = pa.DictionaryArray.from_arrays(indices, values)
     options = {"dictionary_pagesize_limit": 1 << 30}
@@ -91,7 +92,8 @@ def test_a_damaged_page_size_takes_no_memory(tmp_path):
     whole = parquet(tmp_path / "in", {"k": range(9000)}, use_dictionary=False).read_bytes()
     header = wire.Cursor(whole)
     header.take(7), header.number(), header.take(1)  # up to the first page's stored size
-    start, _ = header.position, header.number()
+    start = header.position
+    _ = header.number()
     write(tmp_path / "in", whole[:start] + wire.numbers(2 * 10**9) + whole[header.position :])
     script = """if True:
         import sys, pyarrow
@@ -117,10 +119,8 @@ def test_the_columns_beside_an_encrypted_one_are_read(tmp_path, secret):
     settings = encryption.EncryptionConfiguration(
         footer_key="f", column_keys={"c": [secret]}, plaintext_footer=True, double_wrapping=False
     )
-    factory, connection = (
-        encryption.CryptoFactory(lambda _: Vault()),
-        encryption.KmsConnectionConfig(),
-    )
+    factory = encryption.CryptoFactory(lambda _: Vault())
+    connection = encryption.KmsConnectionConfig()
     properties = factory.file_encryption_properties(connection, settings)
     path = tmp_path / "in.parquet"
     parquet(path, {"a": ["x"], "b": ["x"]}, encryption_properties=properties)

@@ -58,7 +58,8 @@ def test_every_layout_of_pages(tmp_path, decoded, monkeypatch, version, dictiona
 
 @pytest.mark.parametrize("writer", ["duckdb", "polars"])
 def test_files_of_other_writers(tmp_path, decoded, writer):
-    keys, path = strings(50_000, 0.1), tmp_path / "a.parquet"
+    keys = strings(50_000, 0.1)
+    path = tmp_path / "a.parquet"
     table = pa.table({"k": pa.array(keys, pa.string())})
     if writer == "duckdb":
         duckdb.from_arrow(table).write_parquet(str(path), compression="snappy")

@@ -25,7 +25,8 @@ from freqbeam.dataio.model.read_spec import Purpose, ReadSpec
 def read_whole(paths, **options):
     """Also checks that a read of the keys alone gives the same batches."""
     files = ReadSpec(Files(paths, **options), Purpose.RECORDS)
-    found, keys_only = read_spec(files, whole=True), read_spec(files)
+    found = read_spec(files, whole=True)
+    keys_only = read_spec(files)
     assert found.keys == keys_only.keys
     sizes = [(len(batch), batch.record_bytes) for batch in found.batches]
     assert sizes == [(len(batch), batch.record_bytes) for batch in keys_only.batches]
@@ -111,7 +112,8 @@ def test_lines_of_different_partitions_differ(tmp_path):
 
 
 def test_arrow_types_that_parquet_lacks():
-    codes, offsets = pa.array([0, 1, 0], pa.int8()), pa.array([0, 0, 1], pa.int32())
+    codes = pa.array([0, 1, 0], pa.int8())
+    offsets = pa.array([0, 0, 1], pa.int32())
     for array in (
         pa.UnionArray.from_dense(codes, offsets, [pa.array([1, 1]), pa.array(["1"])]),
         pa.UnionArray.from_sparse(codes, [pa.array([1, 1, 1]), pa.array(["1"] * 3)]),

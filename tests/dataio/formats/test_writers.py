@@ -105,7 +105,8 @@ def test_random_rows_read_back_as_the_same_keys(format):
         rng = random.Random(seed)
         kinds = rng.choices(list(Kind), k=rng.randint(1, 3))
         names = [f"k{position}" for position in range(len(kinds))]
-        size, skipped = rng.choice([0, 1, 9, 90]), rng.randrange(11)
+        size = rng.choice([0, 1, 9, 90])
+        skipped = rng.randrange(11)
         columns = [[random_value(rng, kind) for _ in range(skipped + size)] for kind in kinds]
         width = rng.choice([pa.binary(), pa.large_binary()])
         arrays = [pa.array(map(canonical, column), width)[skipped:] for column in columns]
@@ -145,7 +146,9 @@ def test_the_count_column_takes_the_first_free_name():
 
 
 def test_an_empty_file_has_the_schema_and_the_version():
-    names, kinds, empty = [kind.value for kind in Kind], list(Kind), [[]] * len(Kind)
+    names = [kind.value for kind in Kind]
+    kinds = list(Kind)
+    empty = [[]] * len(Kind)
     date = {"type": "int", "logicalType": "date"}
 
     avro = fastavro.reader(io.BytesIO(written("avro", names, kinds, empty)))
