@@ -28,6 +28,10 @@ _LONGEST_NGRAM = 10_000
 _WORDS_VERSION = 2  # 1 was `\w+` of Python's `re`, and was not recorded
 
 
+class DefaultInteger(int):
+    """A default that can be told from the same number given on purpose."""
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class KeyRules:
     """The steps from a value to its keys, which apply in this order.
@@ -60,7 +64,9 @@ class KeyRules:
     lower: bool = option(False, SWITCH, "put keys in lower case")
     squeeze: bool = option(False, SWITCH, "trim white space, and make each run of it one space")
     tokens: str | None = option(None, one_of(*TOKENS), "cut each record into keys")
-    ngrams: int = option(1, integer(1, _LONGEST_NGRAM), "runs of N tokens are the keys")
+    ngrams: int = option(
+        DefaultInteger(1), integer(1, _LONGEST_NGRAM), "runs of N tokens are the keys"
+    )
     has_old_words: bool = dataclasses.field(default=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from freqbeam.algorithms.cost.sizing import BYTES_PER_BLOCK, RECORDS_PER_BLOCK
 from freqbeam.algorithms.errors import OptionError
-from freqbeam.algorithms.keys.rules import KeyRules
+from freqbeam.algorithms.keys.rules import DefaultInteger, KeyRules
 from freqbeam.algorithms.options import (
     NAMES,
     SWITCH,
@@ -29,10 +29,6 @@ LINE_COLUMN = "key"
 _LARGEST_RECORD_SIZE = 512 << 20  # a batch must stay within Arrow's 32-bit offsets
 
 PathName = str | os.PathLike[str]
-
-
-class _DefaultSize(int):
-    """A default that can be told from the same number given on purpose."""
 
 
 def _rule(name: str) -> Any:
@@ -109,7 +105,9 @@ class Files:
     skip_rows: int | None = option(None, integer(0), "lines above the header")
     skip_malformed: bool = option(False, SWITCH, "count and set aside unreadable records")
     block_size: int = option(
-        _DefaultSize(BYTES_PER_BLOCK), integer(1, kind="size"), "input per unit of work, as in 64M"
+        DefaultInteger(BYTES_PER_BLOCK),
+        integer(1, kind="size"),
+        "input per unit of work, as in 64M",
     )
     max_record_size: int = option(
         16 << 20, integer(1, _LARGEST_RECORD_SIZE, kind="size"), "the longest record accepted"
@@ -162,7 +160,7 @@ def as_files(files: Files | PathName) -> Files:
 
 def with_larger_blocks(files: Files, factor: float) -> Files:
     """The files with blocks so many times as large, unless the user chose their size."""
-    if not isinstance(files.block_size, _DefaultSize):
+    if not isinstance(files.block_size, DefaultInteger):
         return files
     return dataclasses.replace(files, block_size=round(factor * files.block_size))
 
