@@ -11,13 +11,23 @@ __all__ = ["Result", "compare", "count", "dedup", "filter", "open_result", "sket
 __version__: str
 
 if TYPE_CHECKING:
-    from freqbeam.pipelines.api.functions import compare, count, dedup, filter, open_result, sketch
+    from freqbeam.pipelines.api.compare import compare
+    from freqbeam.pipelines.api.count import count
+    from freqbeam.pipelines.api.dedup import dedup
+    from freqbeam.pipelines.api.filter import filter
     from freqbeam.pipelines.api.result import Result
+    from freqbeam.pipelines.api.sketch import sketch
+    from freqbeam.pipelines.api.stored import open_result
 else:
     __getattr__ = exports(
         {
+            "freqbeam.pipelines.api.compare": ["compare"],
+            "freqbeam.pipelines.api.count": ["count"],
+            "freqbeam.pipelines.api.dedup": ["dedup"],
+            "freqbeam.pipelines.api.filter": ["filter"],
             "freqbeam.pipelines.api.result": ["Result"],
-            "freqbeam.pipelines.api.functions": __all__,
+            "freqbeam.pipelines.api.sketch": ["sketch"],
+            "freqbeam.pipelines.api.stored": ["open_result"],
             "freqbeam.pipelines.api.version": ["__version__"],
         }
     )

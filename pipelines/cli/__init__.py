@@ -1,4 +1,8 @@
-"""The `freqbeam` command: picks a subcommand, and turns errors into one line and a status."""
+"""The `freqbeam` command: picks a subcommand, and turns errors into one line and a status.
+
+Each subcommand is a module in `commands/`. Most are a few lines over a job of `pipelines.jobs`:
+read `commands/count.py` first.
+"""
 
 import argparse
 import gc
@@ -7,16 +11,19 @@ import logging
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from freqbeam.algorithms.errors import FreqbeamError, OptionError
 from freqbeam.algorithms.keys.escaping import harmless
 from freqbeam.pipelines.cli.arguments.beam_flags import separate_beam_flags
+from freqbeam.pipelines.cli.arguments.parser import CommandParser, did_you_mean
 from freqbeam.pipelines.cli.display.flag_names import flags_by_name, in_flags
 from freqbeam.pipelines.cli.pipes import outliving_readers
 from freqbeam.pipelines.launch.machine import process
 
-DONE, FAILED, USAGE, INTERRUPTED = 0, 1, 2, 130
+DONE = 0
+FAILED = 1
+USAGE = 2
+INTERRUPTED = 130
 COMMANDS = {
     "count": "count every key exactly",
     "dedup": "keep the first record of each key",
@@ -30,6 +37,19 @@ COMMANDS = {
     "report": "write a result as one HTML page",
     "nightly": "count and sketch a day, and compare it with the days before",
 }
+_OVERVIEW = """\
+usage: freqbeam COMMAND [ARGUMENT ...]
+
+examples:
+  freqbeam count visits.csv --key url
+  freqbeam dedup documents/ --key text --output unique
+
+Exact key counts at a few bytes per distinct key, and mergeable sketches.
+
+commands:
+{commands}
+
+`freqbeam COMMAND --help` explains each, and --version prints the version."""
 
 
 def run() -> None:
@@ -52,69 +72,64 @@ def main(argv: Sequence[str]) -> int:
         with outliving_readers():
             status = _dispatch(argv, flags)
         return status
-    except SystemExit as stop:  # from argparse
+    except SystemExit as stop:  # from --help
         return int(stop.code or DONE)
     except KeyboardInterrupt:
         return _fail("interrupted", INTERRUPTED)
     except Exception as error:
         if verbose:
             logging.exception("the command failed")
-        if isinstance(error, FreqbeamError | OSError):
-            message = in_flags(str(error), flags)
-            return _fail(message, USAGE if isinstance(error, OptionError) else FAILED)
-        last_line = (str(error).strip().splitlines() or [""])[-1]
-        return _fail(f"{type(error).__name__}: {last_line} (--verbose shows more)", FAILED)
+        return _fail(_one_line(error, flags), USAGE if isinstance(error, OptionError) else FAILED)
 
 
 def _dispatch(argv: Sequence[str], flags: dict[str, str]) -> int:
     """Runs a command, after noting the flag of each of its options in `flags`."""
-    name = _overview().parse_args(argv[:1]).command
+    if not argv or argv[0] not in COMMANDS:
+        return _without_command(argv)
+    name, *words = argv
     command = importlib.import_module(f"freqbeam.pipelines.cli.commands.{name}")
-    parser = argparse.ArgumentParser(
-        f"freqbeam {name}", description=command.__doc__, allow_abbrev=False
-    )
+    parser = CommandParser(name, command.__doc__ or "", getattr(command, "EXAMPLES", ()))
     command.add_arguments(parser)
-    parser.add_argument("--verbose", action="store_true", help="show logs and tracebacks")
+    _add_common_flags(parser)
     flags.update(flags_by_name(parser))
-    own, beam_flags = separate_beam_flags(parser, argv[1:])
-    args = _parse(parser, own)
+    own, beam_flags = separate_beam_flags(parser, words)
+    args = parser.parse_words(own)
     args.beam_flags = beam_flags
+    args.flag_names = flags
     return command.run(args) or DONE
 
 
-def _parse(parser: argparse.ArgumentParser, words: list[str]) -> argparse.Namespace:
-    """Lets flags stand anywhere before `--`. argparse alone allows one of the two, not both."""
-    end = words.index("--") if "--" in words else len(words)
-    shield = "\0"  # no argument can hold one
-
-    def unshielded(value: Any) -> Any:
-        if isinstance(value, list):
-            return list(map(unshielded, value))
-        return value.removeprefix(shield) if isinstance(value, str) else value
-
-    args = parser.parse_intermixed_args([*words[:end], *(shield + w for w in words[end + 1 :])])
-    return argparse.Namespace(**{name: unshielded(value) for name, value in vars(args).items()})
+def _add_common_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("help").add_argument
+    add("--verbose", action="store_true", help="show logs and tracebacks")
+    add("-h", "--help", action="help", help="show this help")
 
 
-def _overview() -> argparse.ArgumentParser:
-    listing = "\n".join(f"  {name:9}{purpose}" for name, purpose in COMMANDS.items())
-    parser = argparse.ArgumentParser(
-        "freqbeam",
-        description="Exact key counts at a few bytes per distinct key, and mergeable sketches.",
-        epilog=f"commands:\n{listing}\n\n`freqbeam COMMAND --help` explains each.",
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="one of those below")
-    parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
-    return parser
-
-
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+def _without_command(argv: Sequence[str]) -> int:
+    word = argv[0] if argv else None
+    if word == "--version":
         from importlib.metadata import version
 
         print(f"freqbeam {version('freqbeam')}")
-        parser.exit()
+    elif word in ("-h", "--help", "help"):
+        listing = "\n".join(f"  {name:9}{purpose}" for name, purpose in COMMANDS.items())
+        print(_OVERVIEW.format(commands=listing))
+    elif word is None:
+        raise OptionError("give a command, such as count or dedup (freqbeam --help lists them)")
+    else:
+        hint = did_you_mean(word, [*COMMANDS, "--help", "--version"])
+        hint = hint or " (freqbeam --help lists them)"
+        raise OptionError("{word!r} is not a command{hint}", word=word, hint=hint)
+    return DONE
+
+
+def _one_line(error: Exception, flags: dict[str, str]) -> str:
+    if isinstance(error, FreqbeamError):
+        return in_flags(error.message, flags)
+    if isinstance(error, OSError):
+        return str(error)
+    lines = str(error).strip().splitlines() or [""]
+    return f"{type(error).__name__}: {lines[-1]} (--verbose shows more)"
 
 
 def _fail(message: str, status: int) -> int:

@@ -12,7 +12,7 @@ from freqbeam.algorithms.options import NAMES, SWITCH, check_options, integer, o
 class Output:
     """A result that `is_passing` is only read once, as a whole, and then thrown away."""
 
-    folder: str
+    folder: str = ""
     is_passing: bool = False
     top: int = option(10, integer(0), "keys in the summary (default: 10)")
     overwrite: bool = option(False, SWITCH, "replace the result that is in DIR")

@@ -1,12 +1,14 @@
 """Where a command's job runs. Flags that Beam knows pass through, and others are errors."""
 
 import argparse
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 from freqbeam.algorithms.errors import OptionError
+from freqbeam.pipelines.cli.arguments.parser import did_you_mean
 from freqbeam.pipelines.cli.display import terminal
+from freqbeam.pipelines.jobs import beam_options
 from freqbeam.pipelines.launch.quiet import runner_muted
 
 if TYPE_CHECKING:
@@ -61,33 +63,33 @@ def separate_beam_flags(
 ) -> tuple[list[str], list[str]]:
     """The command's own arguments, and Beam's. Beam is imported only for an unknown flag."""
     own_flags = parser._option_string_actions
+    takes_beam_flags = _MARKER in own_flags
     own: list[str] = []
     beam_flags: list[str] = []
-    known_to_beam: dict[str, argparse.Action] = {}
     words = iter(argv)
     for word in words:
         flag = word.split("=")[0]
         if word == "--":
             own += [word, *words]
-        elif flag.startswith("--") and flag not in own_flags and _MARKER in own_flags:
-            known_to_beam = known_to_beam or _beam_actions()
-            if flag not in known_to_beam:
-                raise OptionError(f"{flag} is a flag of neither this command nor Beam")
-            if flag == word and known_to_beam[flag].nargs != 0:
-                value = next(words, "--")
-                if value.startswith("--"):
-                    raise OptionError(f"{flag} needs a value: write {flag}=VALUE")
-                word = f"{flag}={value}"
-            beam_flags.append(word)
-        else:
+        elif flag in own_flags or not flag.startswith("--"):
             own.append(word)
+        elif takes_beam_flags:
+            beam_flags.append(_beam_flag(word, words, own_flags))
+        else:
+            raise OptionError(f"{flag} is no flag of this command{did_you_mean(flag, own_flags)}")
     return own, beam_flags
 
 
-def _beam_actions() -> dict[str, argparse.Action]:
-    from apache_beam.options import pipeline_options
-
-    parser = pipeline_options._BeamArgumentParser(add_help=False, conflict_handler="resolve")
-    for options in pipeline_options.PipelineOptions.__subclasses__():
-        options._add_argparse_args(parser)
-    return parser._option_string_actions
+def _beam_flag(word: str, later_words: Iterator[str], own_flags: Collection[str]) -> str:
+    """One of Beam's flags as one word, with its value if that is the next word."""
+    flag = word.split("=")[0]
+    known = beam_options.known_flags()
+    if flag not in known:
+        hint = did_you_mean(flag, own_flags) or did_you_mean(flag, known)
+        raise OptionError(f"{flag} is a flag of neither this command nor Beam{hint}")
+    if flag != word or known[flag].nargs == 0:
+        return word
+    value = next(later_words, "--")
+    if value.startswith("--"):
+        raise OptionError(f"{flag} needs a value: write {flag}=VALUE")
+    return f"{flag}={value}"

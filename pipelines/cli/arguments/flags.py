@@ -2,10 +2,12 @@
 
 import argparse
 import re
-from collections.abc import Collection
+from collections.abc import Iterable
 from typing import Any
 
-from freqbeam.algorithms.options import Option, options_of
+from freqbeam.algorithms.options import Kind, Option
+
+_SIZE_BITS = {"": 0, "K": 10, "M": 20, "G": 30}
 
 
 def byte_size(text: str) -> int:
@@ -13,33 +15,32 @@ def byte_size(text: str) -> int:
     found = re.fullmatch(r"(\d+)\s*([KMG]?)(i?B)?", text.strip(), re.IGNORECASE)
     if not found:
         raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 4096, 64K or 128M")
-    return int(found[1]) << {"": 0, "K": 10, "M": 20, "G": 30}[found[2].upper()]
+    return int(found[1]) << _SIZE_BITS[found[2].upper()]
 
 
-_PARSED: dict[str, dict[str, Any]] = {
+_PARSING: dict[Kind, dict[str, Any]] = {
     "text": {},
     "texts": {"action": "append"},
+    "path": {},
+    "inputs": {"action": "append"},
     "integer": {"type": int, "metavar": "N"},
     "size": {"type": byte_size, "metavar": "BYTES"},
     "number": {"type": float},
 }
 
 
-def add_options(group: Any, settings: type, *, without: Collection[str] = ()) -> None:
-    """Adds a flag for each option of a dataclass to a parser or to a group of its arguments."""
-    for option in options_of(settings):
-        if option.name not in without:
-            group.add_argument(option.flag, dest=option.name, help=option.help, **_how(option))
-
-
-def given_options(args: argparse.Namespace, settings: type) -> dict[str, Any]:
-    """The options of a dataclass that the flags set, as keyword arguments."""
-    values = {option.name: getattr(args, option.name, None) for option in options_of(settings)}
-    return {name: value for name, value in values.items() if value is not None}
-
-
-def _how(option: Option) -> dict[str, Any]:
+def add_flag(section: argparse._ActionsContainer, option: Option) -> None:
+    """Adds an option's flag to a parser, or to a group of its flags. Left out, it gives None."""
     if option.values.kind == "switch":
-        return {"action": "store_const", "const": not option.default}
-    named = {"metavar": option.metavar} if option.metavar else {}
-    return _PARSED[option.values.kind] | named | {"choices": option.values.choices}
+        how: dict[str, Any] = {"action": "store_const", "const": not option.default}
+    else:
+        how = _PARSING[option.values.kind] | {"choices": option.values.choices}
+    if option.metavar:
+        how["metavar"] = option.metavar
+    section.add_argument(option.flag, dest=option.name, help=option.help, **how)
+
+
+def given_values(args: argparse.Namespace, options: Iterable[Option]) -> dict[str, Any]:
+    """The values of those options whose flags were given, by name."""
+    values = {option.name: getattr(args, option.name, None) for option in options}
+    return {name: value for name, value in values.items() if value is not None}

@@ -3,14 +3,21 @@ Writes DIR/records-* and summary.json."""
 
 import argparse
 
-from freqbeam.pipelines.cli.commands.records import add_record_arguments, run_selection
+from freqbeam.pipelines.cli.arguments.jobs import add_inputs, add_job_flags, run_job
+from freqbeam.pipelines.jobs.dedup import DedupOptions, dedup
+
+EXAMPLES = [
+    "freqbeam dedup documents/ --key text --output unique",
+    "freqbeam dedup users.csv --key email --lower --keep max:updated --output -",
+    "freqbeam dedup today/ --key id --against yesterday/ --output new",
+]
+_EVERYDAY = ["key", "output", "record_format", "overwrite", "keep", "write_dropped"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_record_arguments(
-        parser, without=["min_count", "max_count", "max_overlap", "overlap_column"]
-    )
+    add_inputs(parser)
+    add_job_flags(parser, DedupOptions, _EVERYDAY)
 
 
 def run(args: argparse.Namespace) -> None:
-    run_selection(args, first_only=True)
+    run_job(dedup, DedupOptions, args, args.inputs)

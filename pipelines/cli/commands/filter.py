@@ -3,15 +3,29 @@ the whole record. Writes DIR/records-* and summary.json."""
 
 import argparse
 
-from freqbeam.algorithms.errors import OptionError
-from freqbeam.pipelines.cli.commands.records import add_record_arguments, run_selection
+from freqbeam.pipelines.cli.arguments.jobs import add_inputs, add_job_flags, run_job
+from freqbeam.pipelines.jobs.filter import FilterOptions, filter
+
+EXAMPLES = [
+    "freqbeam filter visits.csv --key user --min-count 5 --output regulars",
+    "freqbeam filter train/ --key text --tokens words --ngrams 13 --against test/ --output clean",
+]
+_EVERYDAY = [
+    "key",
+    "min_count",
+    "max_count",
+    "count_column",
+    "output",
+    "record_format",
+    "overwrite",
+    "write_dropped",
+]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_record_arguments(parser, without=["keep", "keep_ids"])
+    add_inputs(parser)
+    add_job_flags(parser, FilterOptions, _EVERYDAY)
 
 
 def run(args: argparse.Namespace) -> None:
-    if (args.min_count, args.max_count, args.count_column, args.against) == (None,) * 4:
-        raise OptionError("give --min-count, --max-count, --count-column or --against")
-    run_selection(args, first_only=False)
+    run_job(filter, FilterOptions, args, args.inputs)

@@ -2,14 +2,18 @@
 
 import argparse
 import os
-from typing import Any
 
 from freqbeam.algorithms.errors import FormatError
 from freqbeam.dataio import storage
 from freqbeam.dataio.results.manifest import listed_files, read_summary
 from freqbeam.pipelines.cli.display import terminal
-from freqbeam.pipelines.cli.display.describe import describe_result
-from freqbeam.pipelines.cli.display.describe_sketch import show_sketch
+from freqbeam.pipelines.display.outcomes import describe
+from freqbeam.pipelines.jobs.outcomes import Published, Sketched, Summary
+
+EXAMPLES = [
+    "freqbeam info counts",
+    "freqbeam info monday.fqs --json",
+]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,22 +22,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    outcome = _checked(args.path)
+    terminal.show(outcome.summary, describe(outcome), as_json=args.json)
+
+
+def _checked(path: str) -> Published | Sketched:
     from freqbeam.pipelines.graphs.sketch_files import is_sketch, load_sketch
 
-    if is_sketch(args.path) or os.path.isfile(args.path):
-        show_sketch(load_sketch(args.path), as_json=args.json)
-        return
-    summary = read_summary(args.path)
+    if is_sketch(path) or os.path.isfile(path):
+        return Sketched(load_sketch(path))
+    summary = read_summary(path)
     for column in summary.get("columns", {}).values():
-        _check_table(storage.join(args.path, column["folder"]), column)
+        _check_table(storage.join(path, column["folder"]), column)
     if summary.get("kind") in ("records", "groups"):
-        _check_records(args.path, summary)
+        _check_records(path, summary)
     elif "columns" not in summary:
-        _check_table(args.path, summary)
-    terminal.show(summary, describe_result(summary), as_json=args.json)
+        _check_table(path, summary)
+    return Published(summary, path)
 
 
-def _check_table(folder: str, summary: dict[str, Any]) -> None:
+def _check_table(folder: str, summary: Summary) -> None:
     from freqbeam.algorithms.table.statistics import Statistics
     from freqbeam.dataio.results.tables import StoredShards
 
@@ -44,7 +52,7 @@ def _check_table(folder: str, summary: dict[str, Any]) -> None:
             raise FormatError(f"the table in {folder} does not match its summary's {name}")
 
 
-def _check_records(folder: str, summary: dict[str, Any]) -> None:
+def _check_records(folder: str, summary: Summary) -> None:
     for name in sorted(listed_files(summary)):
         if not storage.exists(storage.join(folder, name)):
             raise FormatError(f"the result in {folder} is not whole: {name} is missing")

@@ -13,6 +13,10 @@ from freqbeam.algorithms.errors import InputError
 from freqbeam.algorithms.keys.escaping import escape, unescape
 from freqbeam.dataio.results.manifest import read_summary
 
+EXAMPLES = [
+    "freqbeam lookup counts /index.html /about",
+    "freqbeam lookup counts < keys.txt",
+]
 _KEYS_PER_BATCH = 2**16
 
 
@@ -37,7 +41,8 @@ def run(args: argparse.Namespace) -> None:
     table = open_table(args.folder)
     columns = read_summary(args.folder).get("key_columns")
     lines = map(os.fsencode, args.keys) if args.keys else _stdin_lines()
-    batch_size = 1 if not args.keys and sys.stdin.isatty() else _KEYS_PER_BATCH
+    is_typed = not args.keys and sys.stdin.isatty()
+    batch_size = 1 if is_typed else _KEYS_PER_BATCH
     while batch := list(itertools.islice(lines, batch_size)):
         keys = [_parse(line, columns, args.escaped) for line in batch]
         counts = table.counts(keys)

@@ -7,14 +7,21 @@ from collections.abc import Iterator
 from typing import Any
 
 from freqbeam.algorithms.errors import OptionError
+from freqbeam.algorithms.options import options_of
 from freqbeam.algorithms.prediction import sketches
 from freqbeam.algorithms.prediction.count_shapes import SHAPES, Counts
 from freqbeam.algorithms.prediction.exact import Workload, predict_exact
 from freqbeam.algorithms.sketches import DEFAULT_CONFIDENCE, DEFAULT_EPSILON
-from freqbeam.algorithms.sketches.grid import check_accuracy
 from freqbeam.dataio.results.manifest import read_summary
-from freqbeam.pipelines.cli.arguments.sketch_flags import add_accuracy_arguments
+from freqbeam.pipelines.cli.arguments.flags import add_flag
 from freqbeam.pipelines.cli.display import terminal
+from freqbeam.pipelines.display.text import columns, size
+from freqbeam.pipelines.jobs.sketching import Accuracy
+
+EXAMPLES = [
+    "freqbeam plan --records 2e9 --distinct 1e8 --counts zipf",
+    "freqbeam plan --like counts --epsilon 0.001",
+]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,14 +32,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--like", metavar="DIR", help="take all three from this result of `count`")
     add("--blocks", type=_amount, metavar="N", help="that the input is read in (default: by size)")
     add("--input-bytes", type=_amount, metavar="N", help="that one read of the input fetches")
-    add_accuracy_arguments(add)
+    for option in options_of(Accuracy):
+        add_flag(parser, option)
     add("--json", action="store_true", help="print the plan alone, as JSON")
     parser.set_defaults(epsilon=DEFAULT_EPSILON, confidence=DEFAULT_CONFIDENCE)
 
 
 def run(args: argparse.Namespace) -> None:
-    epsilon, confidence = args.epsilon, args.confidence
-    check_accuracy(epsilon, confidence)
+    epsilon = args.epsilon
+    confidence = args.confidence
+    Accuracy(epsilon=epsilon, confidence=confidence)  # checks them
     counts, shape, one_read = _input(args)
     sketch = sketches.predict_f2_sketch(counts, epsilon, confidence)
     exact = [predict_exact(counts, passes, shape) for passes in (1, 2, 3)]
@@ -84,11 +93,11 @@ def _lines(plan: dict[str, Any]) -> Iterator[str]:
     rows = [["method", "read", "file", "moved", "held", "bound", "in bits"]]
     for method in plan["methods"]:
         sizes = (method[name] for name in ("bytes", "moved_bytes", "held_bytes", "bound_bytes"))
-        shown = ("-" if size is None else terminal.size(size) for size in sizes)
+        shown = ("-" if amount is None else size(amount) for amount in sizes)
         read = method["read_bytes"]
-        read = terminal.size(read) if read else f"{method['reads']} × input"
+        read = size(read) if read else f"{method['reads']} × input"
         rows.append([method["method"], read, *shown, method["bound"]])
-    yield from terminal.columns(rows, "<>>>>><")
+    yield from columns(rows, "<>>>>><")
     yield ""
     yield f"Smallest for F2: {plan['recommendation']}."
     if epsilon := plan["break_even_epsilon"]:

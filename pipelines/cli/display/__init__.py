@@ -1,1 +1,1 @@
-"""What the command line prints."""
+"""What only the command line shows. Descriptions of outcomes are in `pipelines.display`."""

@@ -1,11 +1,16 @@
 """`freqbeam.count` and the other calls, against Counter, pandas and their own commands."""
 
+import argparse
 import collections
 import gc
+import importlib
 import inspect
 import os
+import pathlib
+import re
 import subprocess
 import sys
+import typing
 from importlib.metadata import version
 
 import pandas as pd
@@ -17,11 +22,10 @@ from harness import result_of, write_lines
 import freqbeam
 from freqbeam.algorithms import FormatError, InputError, OptionError
 from freqbeam.pipelines import load_sketch
-from freqbeam.pipelines.api.calls import Command, keyword_of
+from freqbeam.pipelines.api.calls import placement_of
 
 URLS = ["/a", "/b", "/a", "/c", "/a", "/b"]
-REQUIRED = dict.fromkeys(["count", "dedup", "filter", "sketch"], ("in", "--output", "out"))
-REQUIRED |= {"compare": ("a", "b")}
+FUNCTIONS = ["count", "dedup", "filter", "sketch", "compare"]
 
 
 @pytest.fixture
@@ -37,33 +41,43 @@ def temporary(tmp_path, monkeypatch):
     return folder
 
 
-def flags_of(command):
-    actions = command.parser._actions
-    return [(flag, one) for one in actions for flag in one.option_strings if flag != "--json"]
-
-
-@pytest.mark.parametrize("name", REQUIRED)
-def test_a_function_has_a_keyword_for_every_flag_of_its_command_and_no_other(name):
-    parameters = inspect.signature(getattr(freqbeam, name)).parameters.values()
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_function_has_a_typed_keyword_for_every_flag_of_its_command_and_no_other(name):
+    parser = argparse.ArgumentParser(add_help=False)
+    importlib.import_module(f"freqbeam.pipelines.cli.commands.{name}").add_arguments(parser)
+    flags = set(parser._option_string_actions) - {"--json"}
+    words = {flag[2:].removeprefix("no-").replace("-", "_") for flag in flags}
+    function = getattr(freqbeam, name)
+    parameters = inspect.signature(function).parameters.values()
     keywords = {one.name for one in parameters if one.kind == one.KEYWORD_ONLY}
-    flags = flags_of(Command(name, *REQUIRED[name]))
-    assert keywords == {keyword_of(flag, action.dest) for flag, action in flags} | {"runner"}
+    assert keywords == words - {"except"} | {"except_columns"}
+    (typed,) = typing.get_args(function.__annotations__["keywords"])
+    assert set(typed.__annotations__) == keywords
 
 
-@pytest.mark.parametrize("name", REQUIRED)
-def test_a_keyword_sets_what_its_flag_sets(name):
-    command, parameters = Command(name, *REQUIRED[name]), inspect.signature(getattr(freqbeam, name))
-    for flag, action in flags_of(command):
-        keyword = keyword_of(flag, action.dest)
-        if keyword in ("scheduler", "runner_option", "against"):  # which have tests of their own
-            continue
-        if action.nargs == 0:
-            words, value = [flag], not parameters.parameters[keyword].default
-        else:
-            words = [flag, next(iter(action.choices or ["1"]))]
-            value = (action.type or str)(words[1])
-        parsed = vars(command.parser.parse_args([*REQUIRED[name], *words]))
-        assert vars(command.namespace({keyword: value})).items() >= parsed.items(), flag
+def test_the_functions_and_the_jobs_know_nothing_of_the_command_line():
+    pipelines = pathlib.Path(__file__).parents[3] / "pipelines"
+    for path in (pipelines / "api").rglob("*.py"):
+        assert not re.search(r"argparse|pipelines\.cli|pipelines import cli", path.read_text()), (
+            path
+        )
+    for path in (pipelines / "jobs").rglob("*.py"):
+        assert not re.search(r"\bprint\(|sys\.std(out|err)", path.read_text()), path
+    script = (
+        "import sys, freqbeam; [getattr(freqbeam, name) for name in freqbeam.__all__];"
+        "print([name for name in sys.modules if name.startswith('freqbeam.pipelines.cli')])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
+
+
+def test_an_unknown_keyword_is_a_type_error_and_an_error_has_its_keyword(visits):
+    with pytest.raises(
+        TypeError, match=r"dedup\(\) got an unexpected keyword argument 'min_count'"
+    ):
+        freqbeam.dedup(visits, min_count=2)
+    with pytest.raises(OptionError) as raised:
+        freqbeam.count(visits, input_format="pdf")
+    assert raised.value.option == "input_format"
 
 
 def test_a_count_is_its_command_s_and_its_folder_goes_with_it(visits, tmp_path, temporary, capsys):
@@ -172,15 +186,15 @@ def test_values_are_never_flags_and_keys_stay_text(tmp_path, monkeypatch):
     assert page.count("<") == 2 and "\x1b" not in page
     assert "&lt;script&gt;$a$&lt;/script&gt;" in page
     beam_options = {"project": "--runner=x", "streaming": True, "experiments": ["a", "b"]}
-    args = Command("count", "in").namespace({"runner": "dask", "runner_option": beam_options})
+    placement = placement_of({"runner": "dask", "runner_option": beam_options})
     flags = ["--project=--runner=x", "--streaming", "--experiments=a", "--experiments=b"]
-    assert args.beam_flags == [*flags, "--runner=dask"]
+    assert placement.flags == [*flags, "--runner=dask"]
 
 
 def test_the_caller_s_variables_are_not_sent_to_dataflow():
     from apache_beam.options.pipeline_options import PipelineOptions, SetupOptions
 
-    flags = Command("count", "in").namespace({"runner": "DataflowRunner"}).beam_flags
+    flags = placement_of({"runner": "DataflowRunner"}).flags
     assert PipelineOptions(flags).view_as(SetupOptions).save_main_session is False
 
 
@@ -197,6 +211,9 @@ def test_the_caller_s_variables_are_not_sent_to_dataflow():
         (lambda f: freqbeam.count({"url": URLS}), "an input is a path, .* not a dict"),
         (lambda f: freqbeam.count([]), "`inputs` needs an input"),
         (lambda f: freqbeam.compare(f, f, exact=True, top="x"), "`top` must be an integer"),
+        (lambda f: freqbeam.compare(f, f, exact="false"), "`exact` must be true or false"),
+        (lambda f: freqbeam.sketch(f, set="no"), "`set` must be true or false"),
+        (lambda f: freqbeam.count(f, cache="no"), "`cache` must be true or false"),
         (lambda f: freqbeam.compare([f, f], f), "`a` needs one input"),
         (lambda f: freqbeam.count(f, runner="FlinkRunner"), "elsewhere .* give `output`"),
         (lambda f: freqbeam.count(pa.table({"a": [1]}), runner="FlinkRunner"), "reach a frame"),

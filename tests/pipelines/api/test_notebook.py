@@ -72,7 +72,7 @@ def test_a_notebook_shows_progress_and_html_and_keeps_its_settings(cell):
     assert "2  66.7%  &lt;b&gt;" in value["text/html"]
     assert {content["name"] for content in shown["stream"]} == {"stderr"}
     progress = "".join(content["text"] for content in shown["stream"])
-    assert "[########################] 1/1" in progress and "WARNING" not in progress
+    assert "[################] 1/1" in progress and "WARNING" not in progress
     cell("assert state() == before, (state(), before)")
     cell(
         "import apache_beam as beam\n"

@@ -1,4 +1,4 @@
-import argparse
+import contextlib
 import os
 import subprocess
 import sys
@@ -9,7 +9,8 @@ from harness import freqbeam, read_counts, result_of, write_lines
 from read_support import read
 
 from freqbeam.algorithms.errors import OptionError
-from freqbeam.pipelines.cli.arguments.inputs import input_files
+from freqbeam.dataio.model.files import Files
+from freqbeam.pipelines.jobs.inputs import PipeCopies
 
 COMMAND = [sys.executable, "-m", "freqbeam.pipelines"]
 
@@ -29,15 +30,17 @@ def test_process_substitution_and_dev_stdin_are_inputs(tmp_path):
 
 
 def test_a_named_pipe_keeps_its_format_and_is_read_once(tmp_path):
-    pipe, args = str(tmp_path / "in.csv"), argparse.Namespace(key=["a"])
+    pipe = str(tmp_path / "in.csv")
     os.mkfifo(pipe)
-    with pytest.raises(OptionError, match="cannot reach the workers"):
-        input_files(args, [pipe], local=False).__enter__()
-    threading.Thread(target=(tmp_path / "in.csv").write_text, args=["k\n1\n"]).start()
-    with input_files(args, [pipe, pipe], local=True, key=()) as files:
+    with contextlib.ExitStack() as stack:
+        copies = PipeCopies(stack)
+        with pytest.raises(OptionError, match="cannot reach the workers"):
+            copies.replaced_in(Files(pipe), is_local=False)
+        threading.Thread(target=(tmp_path / "in.csv").write_text, args=["k\n1\n"]).start()
+        files = copies.replaced_in(Files([pipe, pipe]), is_local=True)
         assert read(files.paths, key=files.key).keys == [b"1"]
         with pytest.raises(OptionError, match="only once"):
-            input_files(args, [pipe], local=True).__enter__()
+            copies.replaced_in(Files(pipe), is_local=True)
     assert not os.path.exists(files.paths[0])
 
 

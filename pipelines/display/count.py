@@ -1,0 +1,57 @@
+"""The summary of `count`, as lines for people."""
+
+from collections.abc import Iterator
+
+from freqbeam.pipelines.display.histogram import job_figures, key_figures, top_keys
+from freqbeam.pipelines.display.text import Figure, columns, key_text, shortened, size
+from freqbeam.pipelines.jobs.outcomes import Summary
+
+
+def describe_count(summary: Summary) -> Iterator[str]:
+    if "columns" in summary:
+        return _each_column(summary)
+    if "groups" in summary:
+        return _groups(summary)
+    return _one_histogram(summary)
+
+
+def _one_histogram(summary: Summary) -> Iterator[str]:
+    yield from columns([*_figures(summary), *job_figures(summary)], "<<")
+    yield from top_keys(summary)
+
+
+def _each_column(summary: Summary) -> Iterator[str]:
+    for name, column in summary["columns"].items():
+        yield f"{name} (in {column['folder']}/)"
+        yield from columns(list(_figures(column)), "<<", "  ")
+        yield from (f"  {line}".rstrip() for line in top_keys(column))
+        yield ""
+    yield from columns(list(job_figures(summary)), "<<")
+
+
+def _groups(summary: Summary) -> Iterator[str]:
+    figures = [
+        ("records", f"{summary['records']:,}"),
+        ("groups", f"{summary['groups']:,}"),
+        ("pairs", f"{summary['distinct']:,} of a group and a key"),
+        *job_figures(summary),
+    ]
+    yield from columns(figures, "<<")
+    if largest := summary.get("top_groups"):
+        header = "distinct", " | ".join(summary["group_columns"])
+        rows = [(f"{top['distinct']:,}", shortened(key_text(top["group"]))) for top in largest]
+        yield ""
+        yield from columns([header, *rows], "><")
+
+
+def _figures(summary: Summary) -> Iterator[Figure]:
+    yield "records", f"{summary['records']:,}"
+    yield from key_figures(summary)
+    if "table_bytes" not in summary:
+        return
+    table = size(summary["table_bytes"])
+    if summary["distinct"]:
+        table += f", {8 * summary['table_bytes'] / summary['distinct']:.1f} bits a key"
+    if error := summary.get("absent_error"):
+        table += f", absent-key error 1 in {int(1 / error):,}"
+    yield "table", table

@@ -1,0 +1,86 @@
+"""What `dedup` and `filter` share: all but which records they keep."""
+
+import dataclasses
+from collections.abc import Sequence
+
+from freqbeam.algorithms.errors import OptionError
+from freqbeam.algorithms.exact.layout import Method
+from freqbeam.algorithms.exact.selection import Selection
+from freqbeam.algorithms.options import INPUTS, NAMES, PATH, group, option
+from freqbeam.dataio.model import progress
+from freqbeam.dataio.model.files import Files
+from freqbeam.pipelines.graphs.outputs import RecordOutput
+from freqbeam.pipelines.jobs import destination
+from freqbeam.pipelines.jobs.context import JobContext
+from freqbeam.pipelines.jobs.options import METHOD, OUTPUT, READING, JobOptions
+from freqbeam.pipelines.jobs.outcomes import Published, Submitted, Summary
+
+KEEPING = "what to keep"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RecordOptions(JobOptions):
+    """`dedup` and `filter` each leave out the options of `selection` that are the other's."""
+
+    output: str | None = option(
+        None, PATH, "the result folder, or - for records on standard output", metavar="DIR"
+    )
+    against: Sequence[str] = option(
+        (), INPUTS, "drop the keys that this input has; repeat for more", metavar="INPUT"
+    )
+    against_key: Sequence[str] = option(
+        (), NAMES, "its key column, if not as in --key", metavar="COL"
+    )
+    selection: Selection = group(Selection, KEEPING)
+    files: Files = group(Files, READING, without=["weight"])
+    records: RecordOutput = group(RecordOutput, OUTPUT)
+    method: Method = group(Method, METHOD, without=["absent_error"])
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.output is None:
+            raise OptionError("records need somewhere to go: give `output='DIR'`, or `output='-'`")
+        if self.against_key and not self.against:
+            raise OptionError("`against_key` needs `against`")
+        if self.output == destination.STREAM and self.records.keep_ids:
+            raise OptionError("`keep_ids` needs a folder as `output`")
+        if self.output == destination.STREAM and self.records.write_dropped:
+            raise OptionError("`write_dropped` needs a folder as `output`")
+
+    @property
+    def reference(self) -> Files | None:
+        """The input that `against` names. It may well have another format, which is detected."""
+        if not self.against:
+            return None
+        format = "lines" if self.files.format == "lines" else None
+        return dataclasses.replace(
+            self.files, paths=self.against, key=self.against_key, format=format
+        )
+
+
+def select(options: RecordOptions, context: JobContext) -> Published | Submitted:
+    """Gives back the records that the options' selection keeps."""
+    destination.check_destination(options.output, context)
+    files = context.readable(options.files, options.output)
+    against = options.reference
+    if against is not None:
+        against = context.readable(against, options.output)
+    from freqbeam.dataio.source.opening import open_records
+    from freqbeam.pipelines.graphs.dedup import select_records
+
+    selection = options.selection
+    source, reference = open_records(
+        files, against, carried=selection.carried, seed=options.method.seed
+    )
+    progress.expect(source.survey.bytes)
+
+    def publish(folder: str) -> Summary | None:
+        is_passing = not destination.is_folder(options.output)
+        output = dataclasses.replace(options.records, folder=folder, is_passing=is_passing)
+        return select_records(source, reference, selection, output, options.method, context.runner)
+
+    outcome = destination.deliver(publish, options.output, context)
+    destination.note_if_named_as_file(
+        options.output, context, format_option="record_format", format=options.records.record_format
+    )
+    return outcome
