@@ -1,9 +1,9 @@
 """Earlier results of `dedup` as a reference, through their stored ids and not their records."""
 
-import collections
 import dataclasses
 import hashlib
-from collections.abc import Iterator, Sequence
+import statistics
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -11,7 +11,7 @@ import pyarrow as pa
 from freqbeam.algorithms.cost.sizing import RECORDS_PER_BLOCK
 from freqbeam.algorithms.encoding import structs
 from freqbeam.algorithms.errors import InputChangedError, InputError, MismatchError
-from freqbeam.algorithms.keys.rules import differing
+from freqbeam.algorithms.keys.rules import differing, rules_of
 from freqbeam.dataio import storage
 from freqbeam.dataio.discovery.listing import Listing, look_up
 from freqbeam.dataio.discovery.result_files import Result
@@ -30,7 +30,9 @@ from freqbeam.dataio.storage.failures import naming_failures
 from freqbeam.dataio.storage.meter import ReadMeter
 from freqbeam.dataio.storage.threads import in_threads
 
-_OF_IDS, _OF_RECORDS = b"i", b"r"
+# The first byte of a split says which of the two it reads.
+_OF_IDS = b"i"
+_OF_RECORDS = b"r"
 _PATHS = Sequence[str]
 
 
@@ -49,7 +51,9 @@ class History:
     """A block source of stored ids, and of any other files of the same reference.
 
     Attributes:
+      results: those whose ids are read.
       seed: that the ids were hashed with, and that the job must use.
+      rest: the part of the reference that is read as records.
     """
 
     results: tuple[KeptIds, ...]
@@ -73,28 +77,38 @@ class History:
             fingerprint=" ".join(result.run for result in self.results),
         )
         parts = [own, self.rest.survey] if self.rest else [own]
-        sizes = ("files", "bytes", "records", "splits")
-        totals: dict[str, Any] = {size: sum(getattr(one, size) for one in parts) for size in sizes}
-        digest = hashlib.sha256(" ".join(one.fingerprint for one in parts).encode()).hexdigest()
-        return dataclasses.replace(own, fingerprint=digest, **totals)
+        fingerprints = " ".join(part.fingerprint for part in parts)
+        return dataclasses.replace(
+            own,
+            files=sum(part.files for part in parts),
+            bytes=sum(part.bytes for part in parts),
+            records=sum(part.records for part in parts),
+            splits=sum(part.splits for part in parts),
+            fingerprint=hashlib.sha256(fingerprints.encode()).hexdigest(),
+        )
 
     def estimate(self) -> SizeEstimate:
         return SizeEstimate(self.survey.records, self.survey.splits)
 
     def plan(self) -> Sequence[bytes]:
-        runs: list[list[str]] = []
-        load = 1.0
+        splits = [_OF_IDS + structs.pack(paths, _PATHS) for paths in self._id_files_by_block()]
+        if self.rest:
+            splits += [_OF_RECORDS + split for split in self.rest.plan()]
+        return splits
+
+    def _id_files_by_block(self) -> Iterator[list[str]]:
+        block: list[str] = []
+        filled = 0.0  # the share of a block's ids, or of its files if they are tiny
         for result, paths in zip(self.results, in_threads(_id_files, self.results), strict=True):
             for path in paths:
-                if load >= 1:
-                    runs, load = [*runs, []], 0.0
-                runs[-1].append(path)
-                load += max(result.ids / result.files / RECORDS_PER_BLOCK, 1 / MAX_FILES)
-        others = self.rest.plan() if self.rest else ()
-        return [
-            *(_OF_IDS + structs.pack(paths, _PATHS) for paths in runs),
-            *(_OF_RECORDS + split for split in others),
-        ]
+                block.append(path)
+                filled += max(result.ids / result.files / RECORDS_PER_BLOCK, 1 / MAX_FILES)
+                if filled >= 1:
+                    yield block
+                    block = []
+                    filled = 0.0
+        if block:
+            yield block
 
     def read(
         self, split: bytes, *, whole: bool = False, meter: ReadMeter | None = None
@@ -143,24 +157,35 @@ def split_off_ids(
         for result in results
         if result.is_whole and ROLE in result.summary
     }
-    columns = against.key or source.columns
-    causes = {folder: _mismatch(one, source, columns) for folder, one in with_ids.items()}
-    seeds = collections.Counter(
-        one.summary["seed"] for at, one in with_ids.items() if not causes[at]
-    )
-    if seed is None and seeds:
-        ((seed, _),) = seeds.most_common(1)
-    usable = {}
-    for folder, result in with_ids.items():
-        if cause := causes[folder] or (result.summary["seed"] != seed and "their seeds"):
+    usable = _with_usable_ids(list(with_ids.values()), source, against.key or source.columns, seed)
+    usable_folders = {result.folder for result in usable}
+    left_to_read: list[str] = []
+    for path, results in inputs.items():
+        others = [result for result in results if result.folder not in usable_folders]
+        if others == results:
+            left_to_read.append(path)
+        else:
+            left_to_read += [one for result in others for one in result.as_inputs]
+    if not left_to_read:
+        return usable, None
+    return usable, dataclasses.replace(against, paths=left_to_read)
+
+
+def _with_usable_ids(
+    results: Sequence[Result], source: FileSource, columns: Sequence[str], seed: int | None
+) -> list[Result]:
+    alike = []
+    for result in results:
+        if cause := _mismatch(result, source, columns):
             _fall_back_on_records(result, cause)
         else:
-            usable[folder] = result
-    paths: list[str] = []
-    for path, results in inputs.items():
-        others = [result for result in results if result.folder not in usable]
-        paths += [path] if others == results else [p for one in others for p in one.as_inputs]
-    return list(usable.values()), dataclasses.replace(against, paths=paths) if paths else None
+            alike.append(result)
+    if seed is None and alike:
+        seed = statistics.mode(result.summary["seed"] for result in alike)
+    for result in alike:
+        if result.summary["seed"] != seed:
+            _fall_back_on_records(result, "their seeds")
+    return [result for result in alike if result.summary["seed"] == seed]
 
 
 def open_history(results: Sequence[Result], source: FileSource, rest: FileSource | None) -> History:
@@ -191,23 +216,46 @@ def open_history(results: Sequence[Result], source: FileSource, rest: FileSource
 
 def stored_types(source: FileSource) -> list[str | None]:
     """The key columns' types as a summary holds them. Equal values of two types have two ids."""
-    return [
-        type_ and (f"{type_.name}({type_.scale})" if type_.scale else type_.name)
-        for type_ in key_types(source.spec, source.peers)
-    ]
+    names: list[str | None] = []
+    for key_type in key_types(source.spec, source.peers):
+        if key_type is None:
+            names.append(None)
+        elif key_type.scale:
+            names.append(f"{key_type.name}({key_type.scale})")
+        else:
+            names.append(key_type.name)
+    return names
+
+
+def key_difference(
+    summary: Mapping[str, Any], source: FileSource, columns: Sequence[str] = ()
+) -> str | None:
+    """How a source makes its keys in another way than a result with stored ids did, if it does.
+
+    Args:
+      columns: what the result should call the key's columns, if not as the source does.
+    """
+    if rules_of(summary) != source.files.rules:
+        return differing(source.files.rules, rules_of(summary))
+    is_whole = source.spec.is_keyed_by_record
+    if summary[ROLE]["whole_records"] != is_whole:
+        return "whether the key is the whole record"
+    if is_whole:  # its columns are whichever the input has
+        return None
+    return _column_difference(columns or source.columns, summary["key_columns"])
 
 
 def _mismatch(result: Result, source: FileSource, columns: Sequence[str]) -> str | None:
     """What keeps a result's ids from standing for its records in this job, if anything."""
-    if result.rules != source.files.rules:
-        return differing(source.files.rules, result.rules)
-    pairs = zip(columns, result.key_columns, strict=False)
-    is_alike = len(columns) == len(result.key_columns) and all(matching(a, [b]) for a, b in pairs)
-    if not is_alike:
-        return f"key columns ({', '.join(columns)}; and {', '.join(result.key_columns)})"
-    if result.summary[ROLE]["whole_records"] != source.spec.is_keyed_by_record:
-        return "whether the key is the whole record"
-    return None
+    difference = key_difference(result.summary, source, columns)
+    return difference or _column_difference(columns, result.key_columns)
+
+
+def _column_difference(ours: Sequence[str], theirs: Sequence[str]) -> str | None:
+    pairs = zip(ours, theirs, strict=False)
+    if len(ours) == len(theirs) and all(matching(a, [b]) for a, b in pairs):
+        return None
+    return f"key columns ({', '.join(ours)}; and {', '.join(theirs)})"
 
 
 def _fall_back_on_records(result: Result, cause: str) -> None:

@@ -7,7 +7,6 @@ import hashlib
 import json
 import math
 import os
-import re
 import tomllib
 import zoneinfo
 from collections.abc import Callable, Mapping
@@ -22,11 +21,10 @@ from freqbeam.algorithms.sketches.settings import Settings
 from freqbeam.dataio import storage
 from freqbeam.dataio.model.files import Files
 from freqbeam.pipelines.graphs.outputs import CountOutput, RecordOutput
+from freqbeam.pipelines.nightly.daily_path import A_DAY, DailyPath
 from freqbeam.pipelines.nightly.trend import EMPTY
 
-_DATE = re.compile(r"\{date(?::([^{}]+))?\}")
 _REQUIRED = object()
-_A_DAY = datetime.date(2001, 1, 1)
 _MOST_DAYS = 100_000  # keeps every date within the calendar
 
 
@@ -95,18 +93,17 @@ _DEDUP = {
 class DedupConfig(NamedTuple):
     """The table `[dedup]`. `reading` has all the options of its input, with its key."""
 
-    output: str
+    output: DailyPath
     format: str | None
     reading: dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
 class NightlyConfig:
-    """The keys of the file, as `docs/nightly.md` lists them, and the folder it is in."""
+    """The keys of the file, as `docs/nightly.md` lists them."""
 
-    folder: str
-    input: list[str]
-    output: str
+    input: list[DailyPath]
+    output: DailyPath
     key: list[str]
     by: list[str]
     timezone: str
@@ -136,9 +133,12 @@ class NightlyConfig:
             values["alert"] = _checked(values["alert"], _ALERT, "alert.")
             for name in ("input", "key", "by"):
                 values[name] = [values[name]] if isinstance(values[name], str) else values[name]
+            folder = os.path.dirname(storage.absolute(path))
+            values["input"] = [DailyPath(template, folder) for template in values["input"]]
+            values["output"] = DailyPath(values["output"], folder)
             if "dedup" in values:
-                values["dedup"] = _dedup(values["dedup"], values["key"], values["reading"])
-            config = cls(os.path.dirname(storage.absolute(path)), **values)
+                values["dedup"] = _dedup(values["dedup"], values["key"], values["reading"], folder)
+            config = cls(**values)
             config._check_meaning()
             return config
         except OSError as error:
@@ -146,19 +146,19 @@ class NightlyConfig:
         except ValueError as error:  # ours, TOML's and UTF-8's
             raise OptionError(f"{path}: {error}") from error
 
+    def today(self, now: datetime.datetime) -> datetime.date:
+        return now.astimezone(zoneinfo.ZoneInfo(self.timezone)).date()
+
     def yesterday(self, now: datetime.datetime) -> datetime.date:
-        return now.astimezone(zoneinfo.ZoneInfo(self.timezone)).date() - datetime.timedelta(days=1)
+        return self.today(now) - datetime.timedelta(days=1)
 
     def files(self, day: datetime.date) -> Files:
-        paths = [self.path(template, day) for template in self.input]
+        paths = [path.on(day) for path in self.input]
         return Files(paths, key=self.key, weight=self.weight, **self.reading)
-
-    def output_folder(self, day: datetime.date) -> str:
-        return self.path(self.output, day)
 
     def count_output(self, day: datetime.date, *, overwrite: bool) -> CountOutput:
         return CountOutput(
-            folder=self.output_folder(day),
+            folder=self.output.on(day),
             row_format=self.format,
             min_count=self.min_count,
             top=self.top,
@@ -182,19 +182,6 @@ class NightlyConfig:
         sketching = self.epsilon, self.confidence, self.sketch_settings.seed
         return digest(*counting, self.passes, *sketching)
 
-    def root(self, template: str) -> str:
-        """The folder above those of all days."""
-        start = self.path(_DATE.split(template)[0] + "_", _A_DAY)
-        return os.path.dirname(storage.absolute(start))
-
-    def path(self, template: str, day: datetime.date) -> str:
-        path = _DATE.sub(lambda found: day.strftime(found[1] or "%Y-%m-%d"), template)
-        return (
-            path
-            if storage.is_remote(path) or os.path.isabs(path)
-            else storage.join(self.folder, path)
-        )
-
     def _check_meaning(self) -> None:
         try:
             zoneinfo.ZoneInfo(self.timezone)
@@ -203,7 +190,7 @@ class NightlyConfig:
                 f"timezone: {self.timezone!r} is not a zone such as UTC or Europe/Paris"
             ) from None
         self._check_daily("output", self.output)
-        if not any(_DATE.search(template) for template in self.input):
+        if not any(path.has_date for path in self.input):
             raise OptionError("input: it needs {date} or a form such as {date:%Y/%m/%d}")
         if self.rolling_exact and (self.format == "none" or self.min_count > 1):
             raise OptionError(
@@ -213,15 +200,12 @@ class NightlyConfig:
         _check_reading(reading, lambda name: "reading." * (name in self.reading) + name)
         if self.dedup:
             self._check_daily("dedup.output", self.dedup.output)
-            if storage.absolute(self.path(self.dedup.output, _A_DAY)) == storage.absolute(
-                self.output_folder(_A_DAY)
-            ):
+            if self.dedup.output.is_on(A_DAY, self.output.on(A_DAY)):
                 raise OptionError("dedup.output: it must differ from output, which has the counts")
             _check_reading(self.dedup.reading, lambda name: f"dedup.{name}")
 
-    def _check_daily(self, name: str, template: str) -> None:
-        others = (_A_DAY.replace(year=2002), _A_DAY.replace(month=2), _A_DAY.replace(day=2))
-        if any(self.path(template, other) == self.path(template, _A_DAY) for other in others):
+    def _check_daily(self, name: str, path: DailyPath) -> None:
+        if not path.differs_each_day:
             raise OptionError(
                 f"{name}: it needs {{date}}, so that each day has a folder of its own"
             )
@@ -231,13 +215,15 @@ def digest(*settings: object) -> str:
     return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def _dedup(table: Mapping[str, Any], key: list[str], reading: dict[str, Any]) -> DedupConfig:
+def _dedup(
+    table: Mapping[str, Any], key: list[str], reading: dict[str, Any], folder: str
+) -> DedupConfig:
     """The table with the job's key and rules filled in, unless it names a key of its own."""
     own = _checked(table, _DEDUP, "dedup.")
     output, format = own.pop("output"), own.pop("format", None)
     if "key" in own:
         reading = {name: value for name, value in reading.items() if name not in _RULES}
-    return DedupConfig(output, format, {"key": key} | reading | own)
+    return DedupConfig(DailyPath(output, folder), format, {"key": key} | reading | own)
 
 
 def _check_reading(options: Mapping[str, Any], in_file: Callable[[str], str]) -> None:

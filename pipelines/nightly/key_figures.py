@@ -4,7 +4,6 @@ Both functions raise InputError for a day whose rows are gone, or leave keys out
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 from freqbeam.dataio import storage
 from freqbeam.dataio.model.files import Files
@@ -12,27 +11,29 @@ from freqbeam.dataio.results.manifest import SUMMARY
 from freqbeam.pipelines.graphs.exact_compare import compare_exactly
 from freqbeam.pipelines.launch.runner import Runner
 from freqbeam.pipelines.nightly.days import Day
-from freqbeam.pipelines.nightly.trend import CHANGES, WINDOW_KEYS, Trend
+from freqbeam.pipelines.nightly.trend import CHANGES, WINDOW_KEYS, Figures, Trend
 
 
-def moved_keys(trend: Trend, top: int, runner: Runner) -> list[dict[str, Any]]:
+def moved_keys(trend: Trend, top: int, runner: Runner) -> list[Figures]:
     """The keys whose counts differ most from the baseline's."""
     before, day = trend.compared
-    if (changes := day.recall(CHANGES, trend.compared)) is None:
+    changes = day.trend_file.recall(CHANGES, trend.compared)
+    if changes is None:
         changes = compare_exactly(_rows([before]), _rows([day]), runner, top=top).changes
-        day.remember(CHANGES, changes, trend.compared)
+        day.trend_file.remember(CHANGES, changes, trend.compared)
     return changes
 
 
 def window_keys(trend: Trend, runner: Runner) -> dict[str, int]:
     """The window's `distinct` keys, and the `new` ones that only its last day has."""
     day = trend.day
-    if (keys := day.recall(WINDOW_KEYS, trend.window)) is None:
-        keys = dict.fromkeys(("distinct", "new"), day.summary["distinct"])
+    keys = day.trend_file.recall(WINDOW_KEYS, trend.window)
+    if keys is None:
+        keys = {"distinct": day.summary["distinct"], "new": day.summary["distinct"]}
         if earlier := [one for one in trend.window[:-1] if not one.is_empty]:
             found = compare_exactly(_rows(earlier), _rows([day]), runner)
             keys = {"distinct": day.summary["distinct"] + found.gone, "new": found.new}
-        day.remember(WINDOW_KEYS, keys, trend.window)
+        day.trend_file.remember(WINDOW_KEYS, keys, trend.window)
     return keys
 
 

@@ -24,10 +24,13 @@ from freqbeam.pipelines.graphs.outputs import CountOutput, RecordOutput
 from freqbeam.pipelines.graphs.sketch import SketchBesideCount
 from freqbeam.pipelines.launch.runner import Runner
 from freqbeam.pipelines.nightly.config import DedupConfig, NightlyConfig, digest
-from freqbeam.pipelines.nightly.days import nightly_summary, result_folders
+from freqbeam.pipelines.nightly.days import GROUPS_FOLDER, Summary, nightly_summary
+from freqbeam.pipelines.nightly.first_seen import FirstSeenHistory
 
-Summary = dict[str, Any]
-_GROUPS = "_groups"  # the underscore keeps a job that reads the day's folder out of it
+# The fields that `docs/nightly.md` lists, of a day or of one of its results.
+Outcome = dict[str, Any]
+# Runs a job, given whether it may replace a result and the fields to add to its summary.
+_Write = Callable[[bool, Summary], None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,21 +42,22 @@ class DayResults:
     runner: Runner
     overwrite: bool = False
 
-    def count(self) -> dict[str, Any]:
-        config, source = self.config, open_files(counted_input(self.config, self.date))
+    def count(self) -> Outcome:
+        config = self.config
+        source = open_files(counted_input(config, self.date))
 
         def write(overwrite: bool, extra: Summary) -> None:
             output = config.count_output(self.date, overwrite=overwrite)
             sketch = SketchBesideCount(source, config.sketch_settings)
             count(source, output, config.method, self.runner, sketch=sketch, extra=extra)
 
-        notes = {"settings": config.count_digest, "window_days": config.window_days}
-        return self._ensure(config.output_folder(self.date), source, notes, write)
+        stamp = {"settings": config.count_digest, "window_days": config.window_days}
+        return self._ensure(config.output.on(self.date), source, stamp, write)
 
-    def groups(self) -> dict[str, Any]:
+    def groups(self) -> Outcome:
         config = self.config
         source = open_files(counted_input(config, self.date), Purpose.KEYS, config.by)
-        folder = storage.join(config.output_folder(self.date), _GROUPS)
+        folder = storage.join(config.output.on(self.date), GROUPS_FOLDER)
 
         def write(overwrite: bool, extra: Summary) -> None:
             output = CountOutput(
@@ -65,80 +69,100 @@ class DayResults:
             )
             count_groups(source, output, config.method, self.runner, extra=extra)
 
-        notes = {"settings": digest(config.count_digest, config.by)}
-        return self._ensure(folder, source, notes, write, figure="groups")
+        stamp = {"settings": digest(config.count_digest, config.by)}
+        outcome = self._ensure(folder, source, stamp, write)
+        return outcome | {"groups": nightly_summary(folder)["groups"]}
 
-    def first_seen(self, dedup: DedupConfig) -> dict[str, Any]:
-        config, folder = self.config, self.config.path(dedup.output, self.date)
-        files = without_output(Files(config.files(self.date).paths, **dedup.reading), folder)
-        history = self._history(dedup)
+    def first_seen_source(self, dedup: DedupConfig) -> FileSource:
+        return FileSource.open(self._first_seen_input(dedup), Purpose.RECORDS)
+
+    def first_seen(
+        self, dedup: DedupConfig, source: FileSource, history: FirstSeenHistory
+    ) -> Outcome:
+        """Compares the day with the history, in which no earlier day may be outdated."""
+        folder = dedup.output.on(self.date)
 
         def write(overwrite: bool, extra: Summary) -> None:
-            paths = [storage.join(at, SUMMARY) for at, one in history.items() if one["kept"]]
-            own_format = "lines" if files.format == "lines" and not dedup.format else None
-            against = dataclasses.replace(files, paths=paths, format=own_format) if paths else None
+            files = self._first_seen_input(dedup)
+            against = self._reference(files, dedup, history)
+            sources = open_records(files, against, seed=history.seed)
             output = RecordOutput(
                 folder=folder, record_format=dedup.format, keep_ids=True, overwrite=overwrite
             )
-            sources, selection = open_records(files, against), Selection(first_only=True)
-            method = dataclasses.replace(config.method, seed=None)  # the history's, if it has one
+            method = dataclasses.replace(self.config.method, seed=history.seed)
+            selection = Selection(first_only=True)
             select_records(*sources, selection, output, method, self.runner, extra=extra)
 
-        notes = {
-            "settings": digest(dedup.reading, dedup.format),
-            "history": [one["run"] for one in history.values()],
-        }
-        source = FileSource.open(files, Purpose.RECORDS)
-        return self._ensure(folder, source, notes, write, figure="kept")
+        def fits_history() -> bool:
+            stored = history.reopen(self.date)
+            return stored is not None and not history.is_outdated(stored)
 
-    def _history(self, dedup: DedupConfig) -> dict[str, Summary]:
-        """The first-seen records of all earlier days, by their folders."""
-        history = {}
-        for folder in sorted(result_folders(self.config.root(dedup.output))):
-            if summary := nightly_summary(folder):
-                date = datetime.date.fromisoformat(summary["nightly"]["date"])
-                own = storage.absolute(self.config.path(dedup.output, date)).rstrip("/")
-                if date < self.date and folder == own:  # other jobs may write nearby
-                    history[folder] = summary
-        return history
+        stamp = {
+            "settings": digest(dedup.reading, dedup.format),
+            "history": history.versions_before(self.date),
+        }
+        outcome = self._ensure(folder, source, stamp, write, fits_history)
+        history.reopen(self.date)
+        return outcome | {"kept": nightly_summary(folder)["kept"]}
+
+    def _first_seen_input(self, dedup: DedupConfig) -> Files:
+        files = Files(self.config.files(self.date).paths, **dedup.reading)
+        return without_output(files, dedup.output.on(self.date))
+
+    def _reference(
+        self, files: Files, dedup: DedupConfig, history: FirstSeenHistory
+    ) -> Files | None:
+        earlier = [day for day in history.before(self.date) if day.has_keys]
+        if not earlier:
+            return None
+        paths = [storage.join(day.folder, SUMMARY) for day in earlier]
+        stays_lines = files.format == "lines" and not dedup.format
+        return dataclasses.replace(files, paths=paths, format="lines" if stays_lines else None)
 
     def _ensure(
         self,
         folder: str,
         source: FileSource,
-        notes: dict[str, Any],
-        write: Callable[[bool, Summary], None],
-        figure: str | None = None,
-    ) -> dict[str, Any]:
-        before, status = nightly_summary(folder), "skipped"
-        if self.overwrite or not _is_current(folder, before, source, notes):
-            try:
-                extra = {"nightly": {"date": self.date.isoformat()} | notes}
-                write(self.overwrite or bool(before), extra)
-                status = "counted"
-            except OutputError:  # no failure, if an overlapping run published the same first
-                now = nightly_summary(folder)
-                if now == before or not _is_current(folder, now, source, notes):
-                    raise
-        figures = {figure: nightly_summary(folder)[figure]} if figure else {}
-        return {"output": folder, "status": status} | figures
+        stamp: Summary,
+        write: _Write,
+        still_holds: Callable[[], bool] = lambda: True,
+    ) -> Outcome:
+        """Writes a result unless it is there. `stamp` becomes its summary's field `nightly`."""
+
+        def is_current(summary: Summary) -> bool:
+            return _is_made_from(summary, source, stamp) and _is_whole(folder, summary)
+
+        before = nightly_summary(folder)
+        if not self.overwrite and is_current(before) and still_holds():
+            return {"output": folder, "status": "skipped"}
+        try:
+            extra = {"nightly": {"date": self.date.isoformat()} | stamp}
+            write(self.overwrite or bool(before), extra)
+        except OutputError:  # no failure, if an overlapping run published the same first
+            now = nightly_summary(folder)
+            if now != before and is_current(now) and still_holds():
+                return {"output": folder, "status": "skipped"}
+            raise
+        return {"output": folder, "status": "counted"}
 
 
 def counted_input(config: NightlyConfig, date: datetime.date) -> Files:
-    return without_output(config.files(date), config.output_folder(date))
+    return without_output(config.files(date), config.output.on(date))
 
 
-def _is_current(folder: str, summary: Summary, source: FileSource, notes: dict[str, Any]) -> bool:
-    """Whether a result can stand. Its records may be moved away, and old history deleted."""
+def _is_made_from(summary: Summary, source: FileSource, stamp: Summary) -> bool:
     return (
         bool(summary)
-        and summary["nightly"]["settings"] == notes["settings"]
+        and summary["nightly"]["settings"] == stamp["settings"]
         and summary["input"]["fingerprint"] == source.survey.fingerprint
-        and set(notes.get("history", ())) <= set(summary["nightly"].get("history", ()))
-        and all(
-            storage.exists(storage.join(folder, name))
-            for role, names in summary["files"].items()
-            for name in names
-            if role != "records"
-        )
+    )
+
+
+def _is_whole(folder: str, summary: Summary) -> bool:
+    """Whether a result has all its files, apart from records, which may be moved away."""
+    return all(
+        storage.exists(storage.join(folder, name))
+        for role, names in summary["files"].items()
+        for name in names
+        if role != "records"
     )

@@ -1,21 +1,22 @@
 """One run of the nightly job: it brings some days up to date, and says how each has turned out."""
 
-import dataclasses
 import datetime
+import functools
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from freqbeam.algorithms.errors import FreqbeamError, InputError
-from freqbeam.dataio.discovery.listing import list_files
+from freqbeam.dataio.discovery.listing import list_files, some
+from freqbeam.dataio.discovery.walk import MissingInputError
 from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.pipelines.launch.runner import Runner
-from freqbeam.pipelines.nightly.config import NightlyConfig
-from freqbeam.pipelines.nightly.days import Day
+from freqbeam.pipelines.nightly.config import DedupConfig, NightlyConfig
+from freqbeam.pipelines.nightly.days import Day, Outage
+from freqbeam.pipelines.nightly.first_seen import FirstSeenDay, FirstSeenHistory
 from freqbeam.pipelines.nightly.key_figures import moved_keys, window_keys
-from freqbeam.pipelines.nightly.results import DayResults, counted_input
-from freqbeam.pipelines.nightly.trend import THRESHOLDS, Trend
+from freqbeam.pipelines.nightly.results import DayResults, Outcome, counted_input
+from freqbeam.pipelines.nightly.trend import OUTAGE, THRESHOLDS, Trend
 
-Outcome = dict[str, Any]
 Figure = TypeVar("Figure")
 _DAY = datetime.timedelta(days=1)
 
@@ -27,71 +28,157 @@ def run_days(
     runner: Runner,
     *,
     overwrite: bool = False,
+    accept_history: bool = False,
 ) -> dict[str, list[Outcome]]:
-    """The outcomes of these `days`, and of the `earlier` ones in which a look back found work."""
-    run = _Run(config, runner)
-    earlier = _dates(first - config.lookback_days * _DAY, first - _DAY)
-    looked_at = [run.day(date) for date in earlier if run.has_input(date)]
-    return {
-        "days": [run.day(date, overwrite=overwrite) for date in _dates(first, last)],
-        "earlier": [outcome for outcome in looked_at if not _is_skipped(outcome)],
-    }
+    """The outcomes of these `days`, and of the `earlier` ones in which the run found work.
+
+    Args:
+      overwrite: whether to count these days even if they are up to date.
+      accept_history: whether an outdated day of `[dedup]` may stand if its input is gone.
+    """
+    run = _Run(config, runner, accept_history)
+    for date in _dates(first - config.lookback_days * _DAY, first - _DAY):
+        if run.has_input(date):
+            run.update(date)
+    days = [run.update(date, overwrite=overwrite) for date in _dates(first, last)]
+    run.warn_of_outdated_days(after=last)
+    earlier = [outcome for date, outcome in sorted(run.outcomes.items()) if date < first]
+    return {"days": days, "earlier": [one for one in earlier if not _is_skipped(one)]}
 
 
-@dataclasses.dataclass
 class _Run:
     """The state of one run.
 
     Attributes:
-      stale: for each date whose input has been looked at, whether it differs from what was counted.
+      outcomes: of each date that it has tried to bring up to date.
     """
 
-    config: NightlyConfig
-    runner: Runner
-    stale: dict[datetime.date, bool] = dataclasses.field(default_factory=dict)
+    def __init__(self, config: NightlyConfig, runner: Runner, accept_history: bool) -> None:
+        self._config = config
+        self._runner = runner
+        self._accept_history = accept_history
+        self._history: FirstSeenHistory | None = None
+        self._input_has_changed: dict[datetime.date, bool] = {}
+        self.outcomes: dict[datetime.date, Outcome] = {}
 
-    def day(self, date: datetime.date, *, overwrite: bool = False) -> Outcome:
+    def update(self, date: datetime.date, *, overwrite: bool = False) -> Outcome:
         """Brings a day up to date and compares it with those before. A failure is a status too."""
-        config, results = self.config, DayResults(self.config, date, self.runner, overwrite)
-        outcome = {"date": date.isoformat(), "output": config.output_folder(date)}
+        outcome: Outcome = {"date": date.isoformat(), "output": self._config.output.on(date)}
         try:
-            written = results.count()
-            self.stale[date] = False
-            if config.by:
-                written["by"] = results.groups()
-            if config.dedup:
-                written["dedup"] = results.first_seen(config.dedup)
-            return outcome | written | self._figures(date)
+            outcome |= self._work_on(DayResults(self._config, date, self._runner, overwrite))
         except FreqbeamError as error:
-            return outcome | {"status": "failed", "error": str(error)}
+            outcome |= _failure(str(error))
+        self.outcomes[date] = outcome
+        return outcome
 
     def has_input(self, date: datetime.date) -> bool:
         try:
-            return bool(list_files(counted_input(self.config, date).paths))
-        except InputError:
-            return False
+            return self._input_files(date) > 0
+        except InputError:  # it is there but cannot be read, which counting it will report
+            return True
+
+    def warn_of_outdated_days(self, after: datetime.date) -> None:
+        history = self._history
+        if history is None or "dedup" not in self.outcomes[after]:
+            return
+        later = [day for day in history.days if day.date > after]
+        if outdated := [str(day.date) for day in later if history.is_outdated(day)]:
+            self.outcomes[after]["notes"].append(
+                f"the first-seen records of {some(outdated)} are now outdated; "
+                "the next run of that day or a later one redoes them"
+            )
+
+    def _work_on(self, results: DayResults) -> Outcome:
+        config, date = self._config, results.date
+        try:
+            outcome = results.count()
+        except MissingInputError as error:
+            return self._without_input(date, str(error))
+        self._input_has_changed[date] = False
+        day = self._stored(date)
+        if day is None:
+            raise InputError(f"{outcome['output']} was deleted while the job ran")
+        Outage.forget(day)
+        day.trend_file.remember(THRESHOLDS, config.alert or None)
+        day.remember_places(config.output, config.dedup.output if config.dedup else None)
+
+        notes: list[str] = []
+        if config.by:
+            outcome["by"] = results.groups()
+        if config.dedup:
+            outcome["dedup"] = self._first_seen(results, config.dedup, notes)
+        return outcome | self._figures(day, notes) | {"notes": notes}
+
+    def _without_input(self, date: datetime.date, error: str) -> Outcome:
+        """The outcome of a day whose input is missing, which is mostly an outage."""
+        if self._stored(date):
+            return _failure(f"{error}; the day's stored result stays")
+        if date > self._config.today(datetime.datetime.now(datetime.UTC)):
+            return _failure(f"{error}; the day has not begun")
+        Outage(date, error).remember(self._config.output.on(date))
+        return _failure(error) | {"alerts": [OUTAGE]}
+
+    def _first_seen(self, results: DayResults, dedup: DedupConfig, notes: list[str]) -> Outcome:
+        if self._history is None:
+            self._history = FirstSeenHistory(dedup.output)
+        history = self._history
+        source = results.first_seen_source(dedup)
+        history.check_same_key(results.date, source)
+        accepted = []
+        # In order, since redoing one day can outdate those after it.
+        for day in history.before(results.date):
+            if not history.is_outdated(day):
+                continue
+            if self._has_all_input(day):
+                self._redo(day)
+            elif self._accept_history:
+                day.accept(history.versions_before(day.date))
+                accepted.append(str(day.date))
+            else:
+                raise InputError(
+                    f"the first-seen records of {day.date} must be redone, since the days before "
+                    "it have changed, but some or all of its input is gone; put that back, or "
+                    "run once with `accept_history=True` to keep them as they are"
+                )
+        if accepted:
+            notes.append(f"accepted the first-seen records of {some(accepted)} as they are")
+        return results.first_seen(dedup, source, history)
+
+    def _redo(self, day: FirstSeenDay) -> None:
+        outcome = self.outcomes.get(day.date) or self.update(day.date)
+        if outcome["status"] == "failed":
+            raise InputError(
+                f"the first-seen records of {day.date} must be redone first, and that day failed"
+            )
+
+    def _has_all_input(self, day: FirstSeenDay) -> bool:
+        """Whether a day can be redone. Old logs get deleted, and a part would give fewer keys."""
+        return self._input_files(day.date) >= max(1, day.summary["input"]["files"])
+
+    def _input_files(self, date: datetime.date) -> int:
+        try:
+            return len(list_files(counted_input(self._config, date).paths))
+        except MissingInputError:
+            return 0
 
     def _stored(self, date: datetime.date) -> Day | None:
-        return Day.open(self.config.output_folder(date))
+        return Day.open(self._config.output.on(date))
 
     def _is_stale(self, day: Day) -> bool:
         """Whether a day's input has changed. Input that is gone has not: old logs get deleted."""
-        if day.date not in self.stale:
+        if day.date not in self._input_has_changed:
             try:
-                now = FileSource.open(counted_input(self.config, day.date)).survey
-                is_stale = now.files > 0 and now.fingerprint != day.summary["input"]["fingerprint"]
+                now = FileSource.open(counted_input(self._config, day.date)).survey
+                changed = now.files > 0 and now.fingerprint != day.summary["input"]["fingerprint"]
             except InputError:
-                is_stale = self.has_input(day.date)
-            self.stale[day.date] = is_stale
-        return self.stale[day.date]
+                changed = self.has_input(day.date)
+            self._input_has_changed[day.date] = changed
+        return self._input_has_changed[day.date]
 
-    def _figures(self, date: datetime.date) -> Outcome:
-        config, day = self.config, self._stored(date)
-        assert day is not None
-        if config.alert != (day.recall(THRESHOLDS) or {}):
-            day.remember(THRESHOLDS, config.alert)  # for the trend page, which has no config
-        trend = Trend.of(day, self._stored, config.window_days)
-        figures, notes = trend.figures(config.alert), []
+    def _figures(self, day: Day, notes: list[str]) -> Outcome:
+        config = self._config
+        trend = Trend(day, functools.cache(self._stored), config.window_days)
+        figures = trend.figures(config.alert)
 
         def from_rows(name: str, work_out: Callable[[], Figure]) -> Figure | None:
             try:
@@ -108,18 +195,22 @@ class _Run:
                 "figures are out of date; lookback_days counts such days again"
             )
         if config.rolling_exact:
-            keys = from_rows("the window's keys", lambda: window_keys(trend, self.runner))
-            figures["rolling"]["distinct"] = keys and keys["distinct"]
-            figures["new_keys"] = keys and keys["new"]
+            keys = from_rows("the window's keys", lambda: window_keys(trend, self._runner))
+            figures["rolling"]["distinct"] = keys["distinct"] if keys else None
+            figures["new_keys"] = keys["new"] if keys else None
         if figures["alerts"] and trend.baseline and config.top:
             figures["changes"] = from_rows(
-                "the keys that moved", lambda: moved_keys(trend, config.top, self.runner)
+                "the keys that moved", lambda: moved_keys(trend, config.top, self._runner)
             )
-        return figures | {"notes": notes}
+        return figures
+
+
+def _failure(error: str) -> Outcome:
+    return {"status": "failed", "error": error, "alerts": []}
 
 
 def _is_skipped(outcome: Outcome) -> bool:
-    results = filter(None, [outcome, outcome.get("by"), outcome.get("dedup")])
+    results = [outcome, *(outcome[name] for name in ("by", "dedup") if name in outcome)]
     return all(result["status"] == "skipped" for result in results)
 
 

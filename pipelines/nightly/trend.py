@@ -3,17 +3,26 @@
 import dataclasses
 import datetime
 import functools
+import itertools
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 from freqbeam.pipelines.nightly.days import Day
 
-# The names under which a day remembers what its summary and sketch cannot give.
-THRESHOLDS, CHANGES, WINDOW_KEYS = "thresholds", "changes", "window_keys"
+# The names in a day's trend file.
+THRESHOLDS = "thresholds"
+CHANGES = "changes"
+WINDOW_KEYS = "window_keys"
+# The alerts that need no threshold.
 EMPTY = "empty"
+OUTAGE = "outage"
+
+Figures = dict[str, Any]
+Thresholds = Mapping[str, float]
 _TOTALS = ("records", "distinct", "f2")
-_LONGEST_GAP = 31
+_LONGEST_GAP = 31  # days between a day and its baseline
+_LONGEST_SPELL = 7  # unusual days in a row, after which their level is taken for the normal one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,74 +30,118 @@ class Trend:
     """A day, and the earlier ones that its figures rest on. Days that do not fit it are missing.
 
     Attributes:
-      day: the day itself.
-      window: the stored days of the window that it ends, in order.
-      missing: the window's other dates.
-      previous: the day before.
-      baseline: the last day with records, which alerts are measured against.
+      find: gives the stored day of a date. It is asked several times, so it should cache.
+      window_days: the length of the window that the day ends.
     """
 
     day: Day
-    window: list[Day]
-    missing: list[datetime.date]
-    previous: Day | None
-    baseline: Day | None
+    find: Callable[[datetime.date], Day | None]
+    window_days: int
 
-    @classmethod
-    def of(cls, day: Day, find: Callable[[datetime.date], Day | None], window_days: int) -> Self:
-        @functools.cache
-        def earlier(age: int) -> Day | None:
-            found = find(day.date - datetime.timedelta(days=age))
-            return found if found and day.fits(found) else None
+    @functools.cached_property
+    def window(self) -> list[Day]:
+        """The stored days of the window, in order."""
+        earlier = map(self._fitting, self._earlier_dates_of_window())
+        return [*filter(None, earlier), self.day]
 
-        ages = range(window_days - 1, 0, -1)
-        stored = filter(None, map(earlier, range(1, _LONGEST_GAP + 1)))
-        return cls(
-            day,
-            window=[*filter(None, map(earlier, ages)), day],
-            missing=[day.date - datetime.timedelta(days=age) for age in ages if not earlier(age)],
-            previous=earlier(1),
-            baseline=next((one for one in stored if not one.is_empty), None),
-        )
+    @functools.cached_property
+    def baseline(self) -> Day | None:
+        """The last day with records, which alerts are measured against."""
+        return next(self._earlier_days_with_records(), None)
 
     @property
     def compared(self) -> list[Day]:
         """The baseline and the day, or nothing."""
         return [self.baseline, self.day] if self.baseline else []
 
-    def figures(self, thresholds: Mapping[str, float]) -> dict[str, Any]:
+    def figures(self, thresholds: Thresholds) -> Figures:
         """The fields of a day's outcome that take no job to work out."""
-        day, baseline = self.day, self.baseline
-        merged = functools.reduce(lambda a, b: a.merge(b), (one.sketch for one in self.window))
-        since = baseline and {"date": baseline.date.isoformat()} | _change(day, baseline)
-        relative = since["relative"] if since else {}
-        alerts = [EMPTY] if day.is_empty and thresholds.get(EMPTY, True) else []
-        # Where empty days are allowed, their fall to nothing is no news either.
-        if alerts or not day.is_empty:
-            alerts += (n for n, by in relative.items() if abs(by) > thresholds.get(n, math.inf))
-        return {name: day.summary[name] for name in _TOTALS} | {
-            "rolling": {
-                "f2": merged.f2().as_dict(),
-                "days": [one.date.isoformat() for one in self.window],
-                "missing": [date.isoformat() for date in self.missing],
-            },
-            "change": self.previous and _change(day, self.previous),
-            "baseline": since,
-            "alerts": alerts,
+        day = self.day
+        previous = self._fitting(self._date(days_ago=1))
+        since_baseline = None
+        if self.baseline:
+            since_baseline = {"date": str(self.baseline.date)} | _change(day, self.baseline)
+        moved = _past_thresholds(since_baseline, thresholds) if since_baseline else []
+        return {
+            **{name: day.summary[name] for name in _TOTALS},
+            "rolling": self._rolling(),
+            "change": _change(day, previous) if previous else None,
+            "baseline": since_baseline,
+            "alerts": self._alerts(moved, thresholds),
+            "after_alert": self._after_alert(thresholds) if moved and not day.is_empty else None,
         }
 
-    def as_last_run(self) -> dict[str, Any]:
+    def as_last_run(self) -> Figures:
         """The figures under the day's last thresholds, with those remembered that still hold."""
-        figures = self.figures(self.day.recall(THRESHOLDS) or {})
-        if keys := self.day.recall(WINDOW_KEYS, self.window):
-            figures["rolling"]["distinct"], figures["new_keys"] = keys["distinct"], keys["new"]
-        return figures | {"changes": self.day.recall(CHANGES, self.compared)}
+        recall = self.day.trend_file.recall
+        figures = self.figures(recall(THRESHOLDS) or {})
+        if keys := recall(WINDOW_KEYS, self.window):
+            figures["rolling"]["distinct"] = keys["distinct"]
+            figures["new_keys"] = keys["new"]
+        return figures | {"changes": recall(CHANGES, self.compared)}
+
+    def _rolling(self) -> Figures:
+        merged = functools.reduce(lambda a, b: a.merge(b), (one.sketch for one in self.window))
+        dates = [one.date for one in self.window]
+        return {
+            "f2": merged.f2().as_dict(),
+            "days": [str(date) for date in dates],
+            "missing": [str(date) for date in self._earlier_dates_of_window() if date not in dates],
+        }
+
+    def _alerts(self, moved: list[str], thresholds: Thresholds) -> list[str]:
+        if not self.day.is_empty:
+            return moved
+        # Where empty days are allowed, their fall to nothing is no news either.
+        return [EMPTY, *moved] if thresholds.get(EMPTY, True) else []
+
+    def _after_alert(self, thresholds: Thresholds) -> Figures | None:
+        """The earlier alert that makes the baseline a poor measure, if there is one.
+
+        Its `back_to` is the last normal day before that alert, if this day is like that one.
+        """
+        earlier = list(itertools.islice(self._earlier_days_with_records(), _LONGEST_SPELL + 2))
+
+        def differs(day: Day, before: Day) -> bool:
+            return bool(_past_thresholds(_change(day, before), thresholds))
+
+        steps = list(itertools.pairwise(earlier))
+        alerted = {day.date for day, before in steps if differs(day, before)}
+        for day, before in steps[:_LONGEST_SPELL]:
+            began_spell = day.date in alerted and before.date not in alerted
+            if began_spell and not differs(self.day, before):
+                return {"date": str(day.date), "back_to": str(before.date)}
+        if earlier[0].date in alerted:
+            return {"date": str(earlier[0].date), "back_to": None}
+        return None
+
+    def _earlier_dates_of_window(self) -> list[datetime.date]:
+        return [self._date(days_ago) for days_ago in range(self.window_days - 1, 0, -1)]
+
+    def _earlier_days_with_records(self) -> Iterator[Day]:
+        """The latest first."""
+        for days_ago in range(1, _LONGEST_GAP + 1):
+            found = self._fitting(self._date(days_ago))
+            if found and not found.is_empty:
+                yield found
+
+    def _date(self, days_ago: int) -> datetime.date:
+        return self.day.date - datetime.timedelta(days=days_ago)
+
+    def _fitting(self, date: datetime.date) -> Day | None:
+        found = self.find(date)
+        return found if found and self.day.fits(found) else None
 
 
-def _change(day: Day, before: Day) -> dict[str, Any]:
+def _change(day: Day, before: Day) -> Figures:
     distance = day.sketch.l2_distance(before.sketch)
     exact = {name: day.summary[name] - before.summary[name] for name in _TOTALS}
     # After an empty day, any change is measured against 1.
     relative = {name: change / max(1, before.summary[name]) for name, change in exact.items()}
     relative["l2_distance"] = distance.estimate / max(1, math.sqrt(before.summary["f2"]))
     return exact | {"l2_distance": distance.as_dict(), "relative": relative}
+
+
+def _past_thresholds(change: Figures, thresholds: Thresholds) -> list[str]:
+    relative = change["relative"]
+    return [name for name in relative if abs(relative[name]) > thresholds.get(name, math.inf)]

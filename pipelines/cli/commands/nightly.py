@@ -20,7 +20,9 @@ from freqbeam.pipelines.cli.display.flag_names import in_flags
 if TYPE_CHECKING:
     from freqbeam.pipelines.nightly.config import NightlyConfig
 
-FAILED, ALERT = 1, 3
+FAILED = 1
+ALERT = 3
+_FLAGS = {"overwrite": "--overwrite", "accept_history": "--accept-history"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,6 +31,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--date", type=_date, metavar="D", help="default: yesterday in the config's time zone")
     add("--until", type=_date, metavar="D", help="backfill from --date to this day, inclusive")
     add("--overwrite", action="store_true", help="count even a finished day again")
+    add(
+        "--accept-history",
+        action="store_true",
+        help="let outdated first-seen records stand where their day's input is gone",
+    )
     add("--json", action="store_true", help="print the outcome alone, as JSON")
     add_runner_arguments(parser)
 
@@ -45,7 +52,14 @@ def run(args: argparse.Namespace) -> int:
     with runner_for(args) as runner:
         from freqbeam.pipelines.nightly.run import run_days
 
-        outcomes = run_days(config, first, last, runner, overwrite=args.overwrite)
+        outcomes = run_days(
+            config,
+            first,
+            last,
+            runner,
+            overwrite=args.overwrite,
+            accept_history=args.accept_history,
+        )
     days = [*outcomes["earlier"], *outcomes["days"]]
     terminal.show(outcomes, (line for day in days for line in describe_day(day)), as_json=args.json)
     for day in days:
@@ -59,7 +73,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _warn(kind: str, date: str, message: str) -> None:
-    message = harmless(in_flags(message, {"overwrite": "--overwrite"}))
+    message = harmless(in_flags(message, _FLAGS))
     print(f"freqbeam: {kind}: {date}: {message}", file=sys.stderr)
 
 

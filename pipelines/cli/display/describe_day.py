@@ -6,33 +6,47 @@ from typing import Any
 
 from freqbeam.pipelines.cli.display.describe_sketch import change_lines
 
+# The fields of a day that `nightly --json` prints.
+DayFigures = dict[str, Any]
 
-def describe_day(day: dict[str, Any]) -> Iterator[str]:
+
+def describe_day(day: DayFigures) -> Iterator[str]:
     if day["status"] == "failed":
         yield f"{day['date']}  failed"
-        return
-    yield (
-        f"{day['date']}  {day['status']}: {day['records']:,} records, "
-        f"{day['distinct']:,} distinct, F2 {day['f2']:,}"
-    )
-    rolling, f2 = day["rolling"], day["rolling"]["f2"]
-    window = f"{len(rolling['days'])} of {len(rolling['days']) + len(rolling['missing'])} days"
-    yield f"  rolling F2 over {window}: {f2['estimate']:,} ({f2['low']:,} to {f2['high']:,})"
-    if rolling.get("distinct") is not None:
-        yield f"  rolling distinct: {rolling['distinct']:,}, of which {day['new_keys']:,} are new"
-    if by := day.get("by"):
-        yield f"  by, {by['status']}: {by['groups']:,} groups in {by['output']}"
-    if dedup := day.get("dedup"):
-        yield f"  dedup, {dedup['status']}: {dedup['kept']:,} records kept in {dedup['output']}"
-    if day["baseline"]:
-        yield f"  {describe_change(day['date'], day['baseline'])}"
+    else:
+        yield (
+            f"{day['date']}  {day['status']}: {day['records']:,} records, "
+            f"{day['distinct']:,} distinct, F2 {day['f2']:,}"
+        )
+        yield from (f"  {line}" for line in _details(day))
     if day["alerts"]:
         yield f"  ALERT: {describe_alerts(day['alerts'])}"
+    if day.get("after_alert"):
+        yield f"    {describe_earlier_alert(day)}"
     if day.get("changes"):
         yield from change_lines(day["changes"], "    ")
 
 
-def describe_change(date: str, baseline: dict[str, Any]) -> str:
+def _details(day: DayFigures) -> Iterator[str]:
+    yield from describe_window(day)
+    if by := day.get("by"):
+        yield f"by, {by['status']}: {by['groups']:,} groups in {by['output']}"
+    if dedup := day.get("dedup"):
+        yield f"dedup, {dedup['status']}: {dedup['kept']:,} records kept in {dedup['output']}"
+    if day["baseline"]:
+        yield describe_change(day["date"], day["baseline"])
+
+
+def describe_window(day: DayFigures) -> Iterator[str]:
+    rolling = day["rolling"]
+    f2 = rolling["f2"]
+    window = f"{len(rolling['days'])} of {len(rolling['days']) + len(rolling['missing'])} days"
+    yield f"rolling F2 over {window}: {f2['estimate']:,} ({f2['low']:,} to {f2['high']:,})"
+    if rolling.get("distinct") is not None:
+        yield f"rolling distinct: {rolling['distinct']:,}, of which {day['new_keys']:,} are new"
+
+
+def describe_change(date: str, baseline: DayFigures) -> str:
     gap = datetime.date.fromisoformat(date) - datetime.date.fromisoformat(baseline["date"])
     relative = baseline["relative"]
     return (
@@ -44,6 +58,21 @@ def describe_change(date: str, baseline: dict[str, Any]) -> str:
 
 
 def describe_alerts(alerts: list[str]) -> str:
+    if "outage" in alerts:
+        return "an outage: the day's input is missing or empty"
     if "empty" in alerts:
         return "the day has no records"
     return f"past the threshold for {', '.join(alerts)}"
+
+
+def describe_earlier_alert(day: DayFigures) -> str:
+    """Why a day's baseline is a poor measure of it."""
+    baseline = day["baseline"]["date"]
+    earlier = day["after_alert"]
+    if earlier["date"] == baseline:
+        cause = f"its baseline, {baseline}, had an alert itself"
+    else:
+        cause = f"its baseline, {baseline}, follows the alert of {earlier['date']}"
+    if earlier["back_to"]:
+        return f"{cause}; this day is back at the level of {earlier['back_to']}"
+    return cause

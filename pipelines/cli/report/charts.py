@@ -9,8 +9,13 @@ from typing import Self
 from freqbeam.pipelines.cli.report.markup import Markup, tag
 
 Point = tuple[float, float]
-_WIDTH, _HEIGHT = 480, 300
-_LEFT, _RIGHT, _TOP, _BOTTOM = 64, 456, 14, 250
+_WIDTH = 480
+_HEIGHT = 300
+# The edges of the area inside the axes.
+_LEFT = 64
+_RIGHT = 456
+_TOP = 14
+_BOTTOM = 250
 _MAX_TICKS = 6
 
 
@@ -26,7 +31,8 @@ class Axis:
     def log(cls, title: str, greatest: float) -> Self:
         decades = max(1, math.ceil(math.log10(greatest)))
         step = math.ceil(decades / _MAX_TICKS)
-        return cls(title, [(10**p, short(10**p)) for p in range(0, decades + step, step)], True)
+        values = (10**power for power in range(0, decades + step, step))
+        return cls(title, [(value, short(value)) for value in values], is_log=True)
 
     @classmethod
     def linear(cls, title: str, greatest: float) -> Self:
@@ -43,6 +49,7 @@ class Axis:
         return cls("", [(date.toordinal(), f"{date.day} {date:%b}") for date in dates])
 
     def place(self, value: float, start: int, end: int) -> float:
+        """The pixel of a value, on an axis that is drawn from `start` to `end`."""
         low, high = self.ticks[0][0], self.ticks[-1][0]
         if self.is_log:
             low, high, value = math.log(low), math.log(high), math.log(value)
@@ -65,14 +72,18 @@ def plot(
     lines: Sequence[Sequence[Point]] = (),
     dots: Sequence[Point] = (),
     alerts: Sequence[Point] = (),
+    bands: Sequence[float] = (),
 ) -> Markup:
+    """A figure. `alerts` are drawn as diamonds, and `bands` shade one unit around values of x."""
+
     def pixels(points: Sequence[Point]) -> list[Point]:
         placed = [(x.place(a, _LEFT, _RIGHT), y.place(b, _BOTTOM, _TOP)) for a, b in points]
         # Millions of keys come to a few hundred pixels.
         return list(dict.fromkeys((round(a * 2) / 2, round(b * 2) / 2) for a, b in placed))
 
     paths = list(map(pixels, lines))
-    marks = [tag("polyline", points=" ".join(f"{a:g},{b:g}" for a, b in path)) for path in paths]
+    marks = [_band(x, value) for value in bands]
+    marks += [tag("polyline", points=" ".join(f"{a:g},{b:g}" for a, b in path)) for path in paths]
     centres = pixels(dots) or [path[0] for path in paths if len(path) == 1]
     marks += [tag("circle", cx=a, cy=b, r=2.5) for a, b in centres]
     marks += [
@@ -83,6 +94,13 @@ def plot(
         "svg", _frame(x, y), marks, viewBox=f"0 0 {_WIDTH} {_HEIGHT}", role="img", aria_label=title
     )
     return tag("figure", tag("figcaption", title), image)
+
+
+def _band(x: Axis, value: float) -> Markup:
+    left = max(_LEFT, x.place(value - 0.5, _LEFT, _RIGHT))
+    right = min(_RIGHT, x.place(value + 0.5, _LEFT, _RIGHT))
+    width = max(2, right - left)  # a day of a year would be too thin to see
+    return tag("rect", x=left, y=_TOP, width=width, height=_BOTTOM - _TOP, class_="outage")
 
 
 def _frame(x: Axis, y: Axis) -> list[Markup]:

@@ -83,6 +83,35 @@ def test_the_trend_shows_gaps_and_alerts_and_no_seed(tmp_path):
     assert "the keys that moved most" not in report(tmp_path / "counts").text
 
 
+def test_a_day_has_a_page_of_its_own_and_another_key_has_other_plots(tmp_path):
+    def run(day, key, rows):
+        (tmp_path / "job.toml").write_text(
+            f'input = "{{date}}.csv"\noutput = "counts/{{date:%Y/%m/%d}}"\nkey = "{key}"\n'
+            'by = "group"\n[alert]\nrecords = 0.5\n[dedup]\noutput = "fresh/{date}"\nkey = "a"'
+        )
+        write_lines(tmp_path / f"2026-03-0{day}.csv", ["a,b,group", *rows])
+        return freqbeam("nightly", "--config", tmp_path / "job.toml", f"--date=2026-03-0{day}")
+
+    run(1, "a", ["x,1,first"])
+    assert run(2, "a", ["x,1,first", "y,1,second"]).status == 3
+    assert {
+        "2026-03-02: past the threshold for records",
+        "the keys that moved most",
+        "Groups by group",
+        "second",
+        "First-seen records by a",
+        "Removed: 1 with a key that the reference has.",
+    } <= set(report(tmp_path / "counts/2026/03/02").text)
+
+    run(3, "b", ["x,1,first"])
+    (tmp_path / "counts/latest").symlink_to("2026/03/03")
+    headings = [text for text in report(tmp_path / "counts").text if text.startswith("Trend")]
+    assert headings == [
+        "Trend by day, 2026-03-03 to 2026-03-03: by b",
+        "Trend by day, 2026-03-01 to 2026-03-02: by a",
+    ]
+
+
 def test_only_a_report_is_replaced(tmp_path):
     source = write_lines(tmp_path / "in.txt", "ab")
     result_of("count", source, "--output", tmp_path / "out")

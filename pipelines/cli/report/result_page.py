@@ -1,7 +1,6 @@
-"""The page, and the section of it that shows one result's summary."""
+"""The section of the page that shows one result's summary."""
 
-import importlib.resources
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from freqbeam.pipelines.cli.display.describe import key_text, removals
@@ -9,32 +8,16 @@ from freqbeam.pipelines.cli.display.terminal import size
 from freqbeam.pipelines.cli.report.charts import Axis, Point, plot
 from freqbeam.pipelines.cli.report.markup import Content, Markup, table, tag
 
-GENERATOR = '<meta name="generator" content="freqbeam">'
-# Should a key ever slip through unescaped, it could still load and run nothing.
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
+Summary = dict[str, Any]
+Stage = Mapping[str, int]  # the figures of one pass
+Key = str | list[str | None] | None
 _KEY_CHARACTERS = 300
 _NULL_MEANS = (
     " stands for a value that is null, or that a record lacks. It is counted like any other."
 )
 
 
-def page(title: str, sections: Sequence[Content]) -> str:
-    style = importlib.resources.files(__package__).joinpath("style.css").read_text()
-    head = Markup(
-        f'<meta charset="utf-8">{GENERATOR}'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-    )
-    document = tag(
-        "html",
-        tag("head", head, tag("title", f"freqbeam: {title}"), tag("style", Markup(style))),
-        tag("body", tag("h1", title), sections),
-        lang="en",
-    )
-    return f"<!DOCTYPE html>\n{document}\n"
-
-
-def histogram_section(summary: dict[str, Any], heading: str) -> Markup:
+def result_section(summary: Summary, heading: str) -> Markup:
     parts = [tag("h2", heading), _headline(summary)]
     if "kept" in summary:
         parts.append(tag("p", f"Removed: {', '.join(removals(summary)) or 'none'}."))
@@ -51,24 +34,31 @@ def histogram_section(summary: dict[str, Any], heading: str) -> Markup:
     return tag("section", parts)
 
 
-def key_cell(key: str | list[str | None] | None) -> Content:
+def key_cell(key: Key) -> Content:
     """A key as a summary holds it. Null stands apart from any text, even the text "null"."""
     cell: list[Content] = []
-    for part in key if isinstance(key, list) else [key]:
+    for part in _columns_of(key):
         text = key_text(part)
-        text = text if len(text) <= _KEY_CHARACTERS else f"{text[:_KEY_CHARACTERS]}…"
-        cell += [" | ", tag("em", "null") if part is None else tag("code", text)]
-    return cell[1:]
+        if len(text) > _KEY_CHARACTERS:
+            text = f"{text[:_KEY_CHARACTERS]}…"
+        if cell:
+            cell.append(" | ")
+        cell.append(tag("em", "null") if part is None else tag("code", text))
+    return cell
 
 
 def null_note(entries: Sequence[dict[str, Any]]) -> list[Markup]:
     """A paragraph that explains null, if the key of some entry holds one."""
-    keys = (entry["key"] for entry in entries)
-    has_null = any(None in (key if isinstance(key, list) else [key]) for key in keys)
-    return [tag("p", tag("em", "null"), _NULL_MEANS)] if has_null else []
+    if any(None in _columns_of(entry["key"]) for entry in entries):
+        return [tag("p", tag("em", "null"), _NULL_MEANS)]
+    return []
 
 
-def _headline(summary: dict[str, Any]) -> Markup:
+def _columns_of(key: Key) -> list[str | None]:
+    return key if isinstance(key, list) else [key]
+
+
+def _headline(summary: Summary) -> Markup:
     figures = {"records": f"{summary['records']:,}"}
     if "groups" in summary:
         figures["groups"] = f"{summary['groups']:,}"
@@ -85,7 +75,7 @@ def _headline(summary: dict[str, Any]) -> Markup:
     return tag("dl", (tag("div", tag("dt", name), tag("dd", v)) for name, v in figures.items()))
 
 
-def _top_keys(summary: dict[str, Any]) -> Markup:
+def _top_keys(summary: Summary) -> Markup:
     total = sum(top["count"] for top in summary["top_keys"]) + summary["remainder"]["records"]
 
     def row(label: Content, count: int) -> list[Content]:
@@ -104,56 +94,59 @@ def _rank_frequency(pairs: list[list[int]]) -> Markup:
     for count, keys in reversed(pairs):
         points += [(rank + 1, count), (rank + keys, count)]
         rank += keys
-    x, y = Axis.log("rank", rank), Axis.log("count", pairs[-1][0])
+    x = Axis.log("rank", rank)
+    y = Axis.log("count", pairs[-1][0])
     return plot("Rank and frequency", x, y, lines=[points])
 
 
 def _count_of_counts(pairs: list[list[int]]) -> Markup:
-    x, y = Axis.log("count", pairs[-1][0]), Axis.log("keys", max(keys for _, keys in pairs))
+    x = Axis.log("count", pairs[-1][0])
+    y = Axis.log("keys", max(keys for _, keys in pairs))
     points = [(count, keys) for count, keys in pairs]
     return plot("Keys with each count", x, y, dots=points)
 
 
-def _passes(summary: dict[str, Any]) -> Markup:
+def _passes(summary: Summary) -> Markup:
     stages = list(_stages(summary))
-    most = max(1, *(stage["shuffle_bytes"] + stage["broadcast_bytes"] for _, stage in stages))
-    rows: list[list[Content]] = [
-        [
-            name,
-            *(f"{stage[f]:,}" if f in stage else "" for f in ("blocks_read", "blocks_cached")),
-            f"{stage['failed']:,} of {stage['checked']:,}" if stage.get("checked") else "",
-            size(stage["read_bytes"]) if "read_bytes" in stage else "",
-            size(stage["shuffle_bytes"]),
-            size(stage["broadcast_bytes"]),
-            _bar((stage["shuffle_bytes"] + stage["broadcast_bytes"]) / most),
-        ]
-        for name, stage in stages
-    ]
+    most = max(1, *(_bytes_sent(stage) for _, stage in stages))
+    rows = [[name, *_stage_cells(stage), _bar(_bytes_sent(stage) / most)] for name, stage in stages]
     header = ["", "blocks read", "from cache", "failed", "read", "shuffled", "broadcast", ""]
     return table(header, rows)
 
 
-def _stages(summary: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+def _stages(summary: Summary) -> Iterator[tuple[str, Stage]]:
     for number, stage in enumerate(summary["per_pass"], start=1):
-        yield "repair" if stage["name"] == "repair" else f"pass {number}: {stage['name']}", stage
+        if stage["name"] == "repair":
+            yield "repair", stage
+        else:
+            yield f"pass {number}: {stage['name']}", stage
     yield f"output: {summary['output_stage']['name']}", summary["output_stage"]
     yield "bookkeeping", {"shuffle_bytes": summary["bookkeeping_bytes"], "broadcast_bytes": 0}
 
 
-def _provenance(summary: dict[str, Any]) -> Markup:
+def _stage_cells(stage: Stage) -> Iterator[str]:
+    for name in ("blocks_read", "blocks_cached"):
+        yield f"{stage[name]:,}" if name in stage else ""
+    yield f"{stage['failed']:,} of {stage['checked']:,}" if stage.get("checked") else ""
+    for name in ("read_bytes", "shuffle_bytes", "broadcast_bytes"):
+        yield size(stage[name]) if name in stage else ""
+
+
+def _bytes_sent(stage: Stage) -> int:
+    return stage["shuffle_bytes"] + stage["broadcast_bytes"]
+
+
+def _provenance(summary: Summary) -> Markup:
     source = summary["input"]
-    dropped = "".join(f", {n:,} dropped as {why}" for why, n in source["dropped"].items())
-    error = summary.get("absent_error")
-    absent = (
-        f"; the table gives an unseen key a count with probability {error:.2g}" if error else ""
-    )
-    return tag(
-        "p",
-        f"{source['read']:,} records read from {source['files']:,} file(s) of "
-        f"{size(source['bytes'])}{dropped}, with the {summary['exchange']} exchange. "
-        f"Counts are exact except with probability {summary['failure_probability']:.0e}"
-        f"{absent}.",
-    )
+    text = f"{source['read']:,} records read from {source['files']:,} file(s)"
+    text += f" of {size(source['bytes'])}"
+    for reason, records in source["dropped"].items():
+        text += f", {records:,} dropped as {reason}"
+    text += f", with the {summary['exchange']} exchange."
+    text += f" Counts are exact except with probability {summary['failure_probability']:.0e}"
+    if error := summary.get("absent_error"):
+        text += f"; the table gives an unseen key a count with probability {error:.2g}"
+    return tag("p", f"{text}.")
 
 
 def _bar(share: float) -> Markup:
