@@ -4,7 +4,8 @@ FUZZ_ROUNDS ?= 50
 BIN := $(VENV)/bin
 SOURCES := algorithms dataio transforms pipelines $(wildcard freqbeam/*.py)
 
-.PHONY: demo test test-fuzz fuzz lint typecheck-links test-install bench bench-cores clean
+.PHONY: demo test test-fuzz fuzz lint typecheck-links test-install clean
+.PHONY: bench bench-races bench-near bench-cores
 
 demo: $(VENV)/.ready
 	$(BIN)/python examples/make_visits.py build/demo/visits.csv
@@ -26,7 +27,13 @@ lint: $(VENV)/.ready typecheck-links
 test-install: $(VENV)/.ready
 	PYTHON=$(PYTHON) bash .ci/check-install $(BIN)/python
 
-bench: $(VENV)/.ready build/plain/.ready $(if $(filter Dolma,$(BENCH)),build/dolma/.ready)
+bench: $(VENV)/.ready build/plain/.ready | build/linux
+	FREQBEAM_PYTHON=build/plain/bin/python $(BIN)/python -m benchmarks.suite $(BENCH)
+
+bench-near: $(VENV)/.ready build/plain/.ready build/datatrove/.ready | build/linux
+	FREQBEAM_PYTHON=build/plain/bin/python $(BIN)/python -m benchmarks.near $(BENCH)
+
+bench-races: $(VENV)/.ready build/plain/.ready $(if $(filter Dolma,$(BENCH)),build/dolma/.ready)
 	FREQBEAM_PYTHON=build/plain/bin/python $(BIN)/python -m benchmarks $(BENCH)
 
 bench-cores: $(VENV)/.ready build/plain/.ready
@@ -50,6 +57,20 @@ build/dolma/.ready:
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet dolma==1.2.1 boto3==1.28.17
 	touch $@
+
+build/datatrove/.ready:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet datatrove==0.10.1 orjson==3.13.0 regex==2026.12.10 xxhash==4.1.0
+	touch $@
+
+# Without Debian's apt, unpack the source of Linux 6.1 into this folder yourself.
+build/linux:
+	mkdir -p $@.partial
+	cd $@.partial && apt-get download linux-source-6.1
+	dpkg-deb --fsys-tarfile $@.partial/*.deb | tar -xO --wildcards '*/linux-source-6.1.tar.xz' \
+		| tar -xJ -C $@.partial
+	mv $@.partial/linux-source-6.1 $@
+	rm -r $@.partial
 
 # mypy does not follow setuptools' package-dir, so links give it the installed layout.
 typecheck-links:

@@ -100,7 +100,7 @@ class Workload:
         if not folder.exists():
             partial = folder.with_suffix(".partial")
             partial.mkdir(parents=True, exist_ok=True)
-            for number, keys in enumerate(self._arrays()):
+            for number, keys in enumerate(self.arrays()):
                 ids = np.arange(number * len(keys), (number + 1) * len(keys))
                 table = pa.table({"id": ids, "text": keys} if self.has_ids else {"key": keys})
                 if self.has_hosts:
@@ -113,7 +113,8 @@ class Workload:
             partial.rename(folder)
         return folder
 
-    def _arrays(self) -> Iterator[pa.Array]:
+    def arrays(self) -> Iterator[pa.Array]:
+        """The keys of each file."""
         size = self.rows // self.files
         for number in range(self.files):
             rng = np.random.default_rng(number)

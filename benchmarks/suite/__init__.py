@@ -1,0 +1,1 @@
+"""Ordinary jobs on a web log and on real text, each beside DuckDB. `jobs.py` lists them."""
