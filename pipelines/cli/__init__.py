@@ -5,6 +5,7 @@ read `commands/count.py` first.
 """
 
 import argparse
+import contextlib
 import gc
 import importlib
 import logging
@@ -12,18 +13,17 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from freqbeam.algorithms.errors import FreqbeamError, OptionError
+from freqbeam.algorithms.errors import FreqbeamError, OptionError, OutputError
 from freqbeam.algorithms.keys.escaping import harmless
 from freqbeam.pipelines.cli.arguments.beam_flags import separate_beam_flags
 from freqbeam.pipelines.cli.arguments.parser import CommandParser, did_you_mean
 from freqbeam.pipelines.cli.display.flag_names import flags_by_name, in_flags
-from freqbeam.pipelines.cli.pipes import outliving_readers
-from freqbeam.pipelines.launch.machine import process
+from freqbeam.pipelines.cli.pipes import fill_closed_streams, outliving_readers
+from freqbeam.pipelines.launch.machine import process, signals
 
 DONE = 0
 FAILED = 1
 USAGE = 2
-INTERRUPTED = 130
 COMMANDS = {
     "count": "count every key exactly",
     "dedup": "keep the first record of each key",
@@ -54,8 +54,10 @@ commands:
 
 def run() -> None:
     """The console script."""
+    fill_closed_streams()
     process.tune()
-    status = main(sys.argv[1:])
+    with signals.as_interrupts():
+        status = main(sys.argv[1:])
     gc.freeze()  # spares the exit a last collection
     sys.exit(status)
 
@@ -74,8 +76,8 @@ def main(argv: Sequence[str]) -> int:
         return status
     except SystemExit as stop:  # from --help
         return int(stop.code or DONE)
-    except KeyboardInterrupt:
-        return _fail("interrupted", INTERRUPTED)
+    except KeyboardInterrupt as interrupt:
+        return _fail("interrupted", signals.exit_status(interrupt))
     except Exception as error:
         if verbose:
             logging.exception("the command failed")
@@ -133,5 +135,6 @@ def _one_line(error: Exception, flags: dict[str, str]) -> str:
 
 
 def _fail(message: str, status: int) -> int:
-    print(f"freqbeam: error: {harmless(message)}", file=sys.stderr)
+    with contextlib.suppress(OutputError), outliving_readers():  # the status must get out
+        print(f"freqbeam: error: {harmless(message)}", file=sys.stderr)
     return status

@@ -39,7 +39,9 @@ class _OneThread(io.TextIOBase):
     """Passes on what one thread writes: to `terminal`, if the stream is the one that was muted."""
 
     def __init__(self, stream: TextIO, terminal: int) -> None:
-        self._stream, self._terminal, self._thread = stream, None, threading.current_thread()
+        self._stream = stream
+        self._thread = threading.current_thread()
+        self._terminal: int | None = None
         with contextlib.suppress(OSError):  # a stream in memory
             if stream.fileno() == _STDERR:
                 self._terminal = terminal
@@ -49,7 +51,7 @@ class _OneThread(io.TextIOBase):
             return len(text)
         if self._terminal is None:
             return self._stream.write(text)
-        with contextlib.suppress(BrokenPipeError):  # a job goes on when its reader has left
+        with contextlib.suppress(OSError):  # a job goes on when its reader has left
             os.write(self._terminal, text.encode(self._stream.encoding, "backslashreplace"))
         return len(text)
 

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import os
-import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 
@@ -15,8 +14,8 @@ from apache_beam.options.pipeline_options import (
 )
 
 from freqbeam.algorithms.errors import FreqbeamError, OptionError
-from freqbeam.algorithms.keys.escaping import harmless
 from freqbeam.dataio import storage
+from freqbeam.dataio.model import progress
 from freqbeam.pipelines.launch.common import failures
 from freqbeam.pipelines.launch.common.engine import Build, Engine
 from freqbeam.pipelines.launch.machine import process
@@ -143,7 +142,7 @@ class Runner:
             if failures.own_error(error):
                 clean_up()
             raise
-        _tell(f"Submitted: {job}." if job else "The job is described, and not started.")
+        progress.announce(f"Submitted: {job}." if job else "The job is described, and not started.")
         if not job or not self._wait:
             return False
         try:
@@ -167,13 +166,9 @@ def _check_dask(runner: str, scheduler: str | None) -> None:
     is_ours = runner.lower() == "dask"
     if _short_name(runner) == "dask" and not is_ours:
         raise OptionError(
-            "Beam's own DaskRunner gives wrong results: use --runner dask, which is freqbeam's"
+            "Beam's own DaskRunner gives wrong results: use `runner='dask'`, which is freqbeam's"
         )
     if scheduler is not None and not is_ours:
-        raise OptionError("--scheduler needs --runner dask")
+        raise OptionError("`scheduler` needs `runner='dask'`")
     if scheduler == "":
-        raise OptionError("--scheduler needs an address, such as tcp://scheduler:8786")
-
-
-def _tell(message: str) -> None:
-    print(harmless(message), file=sys.stderr)
+        raise OptionError("`scheduler` needs an address, such as tcp://scheduler:8786")

@@ -2,7 +2,6 @@
 
 import os
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 
 import apache_beam as beam
@@ -20,6 +19,7 @@ from apache_beam.runners.portability.flink_runner import MAGIC_HOST_NAMES, Flink
 from apache_beam.runners.portability.prism_runner import PrismRunner
 
 from freqbeam.algorithms.errors import OptionError
+from freqbeam.pipelines.launch.common.engine import Build
 from freqbeam.pipelines.launch.machine.versions import check_images
 from freqbeam.pipelines.launch.on_dask.runner import DaskClusterRunner
 from freqbeam.pipelines.launch.submitted_job import SubmittedJob
@@ -27,7 +27,7 @@ from freqbeam.pipelines.launch.worker_package import write_wheel
 
 
 def submit(
-    build: Callable[[beam.Pipeline], object],
+    build: Build,
     options: PipelineOptions,
     *,
     scheduler: str | None,
@@ -37,7 +37,7 @@ def submit(
     """Starts the job, or returns None if the options ask only for its description."""
     pipeline = _new_pipeline(options, scheduler, use_cache)
     if detach and _needs_launcher(pipeline):
-        raise OptionError("--no-wait would stop the job, which needs this process until it ends")
+        raise OptionError("`wait=False` would stop the job, which needs this process until it ends")
     check_images(options)
     build(pipeline)
     with tempfile.TemporaryDirectory(prefix="freqbeam-") as folder:
@@ -54,24 +54,26 @@ def submit(
 def _new_pipeline(
     options: PipelineOptions, scheduler: str | None, use_cache: bool
 ) -> beam.Pipeline:
-    runner = None
-    if options.view_as(StandardOptions).runner.lower() == "dask":
-        workers = options.view_as(WorkerOptions).num_workers
-        if workers is not None and (scheduler or workers < 1):
-            raise OptionError(
-                "--num_workers must be at least 1, and is not for use with --scheduler"
-            )
-        parallelism = options.view_as(FlinkRunnerOptions).parallelism
-        runner = DaskClusterRunner(
-            scheduler,
-            workers=workers,
-            parallelism=None if parallelism == -1 else parallelism,
-            use_cache=use_cache,
-        )
+    is_dask = options.view_as(StandardOptions).runner.lower() == "dask"
+    runner = _dask_runner(options, scheduler, use_cache) if is_dask else None
     try:
         return beam.Pipeline(runner, options)
     except ValueError as error:  # an unknown runner, or a flag that it requires
         raise OptionError(" ".join(str(error).split())) from error
+
+
+def _dask_runner(
+    options: PipelineOptions, scheduler: str | None, use_cache: bool
+) -> DaskClusterRunner:
+    workers = options.view_as(WorkerOptions).num_workers
+    if workers is not None and (scheduler or workers < 1):
+        raise OptionError("--num_workers must be at least 1, and is not for use with `scheduler`")
+    parallelism = options.view_as(FlinkRunnerOptions).parallelism
+    if parallelism == -1:  # Beam's default
+        parallelism = None
+    return DaskClusterRunner(
+        scheduler, workers=workers, parallelism=parallelism, use_cache=use_cache
+    )
 
 
 def _workers_have_freqbeam(pipeline: beam.Pipeline) -> bool:
@@ -86,6 +88,7 @@ def _workers_have_freqbeam(pipeline: beam.Pipeline) -> bool:
 
 
 def _needs_launcher(pipeline: beam.Pipeline) -> bool:
+    """Whether the job would stop if this process ended."""
     if isinstance(pipeline.runner, DaskClusterRunner):  # the launcher starts each stage
         return True
     portable = pipeline.options.view_as(PortableOptions)

@@ -1,4 +1,4 @@
-"""A job that a runner has accepted: what that runner calls it, and how it stands."""
+"""A job that a runner has accepted: what that runner calls it, and its state."""
 
 import contextlib
 import logging
@@ -15,11 +15,16 @@ from apache_beam.runners.runner import PipelineResult, PipelineState
 
 
 class SubmittedJob:
-    """`state` is the last one that the job was seen in, or UNKNOWN if it could not be asked."""
+    """A job that a runner has accepted.
+
+    Attributes:
+      state: the last one that the job was seen in, or UNKNOWN if it could not be asked.
+    """
 
     def __init__(self, result: PipelineResult, name: str | None = None) -> None:
-        self._result, self._name = result, name
-        self._look()
+        self._result = result
+        self._name = name
+        self._refresh_state()
 
     @classmethod
     def start(cls, pipeline: beam.Pipeline) -> Self:
@@ -48,7 +53,7 @@ class SubmittedJob:
         except Exception as error:  # perhaps only the connection's
             failure = error
         finally:
-            self._look()
+            self._refresh_state()
         if self.state != PipelineState.DONE:
             raise failure
 
@@ -58,7 +63,7 @@ class SubmittedJob:
             return self._result.job_id()
         return getattr(self._result, "_job_id", "(no id)")
 
-    def _look(self) -> None:
+    def _refresh_state(self) -> None:
         try:
             self.state = self._result.state
         except Exception:  # losing touch must not hide the id, or the job's own error
@@ -69,7 +74,8 @@ class SubmittedJob:
 def _flink_ids() -> Iterator[list[str]]:
     """Beam gives Flink's id only in its log, and only where it uploads the job itself."""
     logger = logging.getLogger(flink_uber_jar_job_server.__name__)
-    level, shown = logger.level, logger.getEffectiveLevel()
+    level = logger.level
+    shown = logger.getEffectiveLevel()
     ids: list[str] = []
 
     def note(record: logging.LogRecord) -> bool:

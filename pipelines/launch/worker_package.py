@@ -28,8 +28,9 @@ def write_wheel(folder: Path) -> Path:
     metadata = importlib.metadata.metadata("freqbeam")
     name = f"freqbeam-{metadata['Version']}"
     fields = [f"{field}: {value}\n" for field in _FIELDS for value in metadata.get_all(field, ())]
-    for library in filter(sys.modules.__contains__, _STORE_LIBRARIES):  # workers install no extra
-        fields.append(f"Requires-Dist: {library}=={importlib.metadata.version(library)}\n")
+    for library in _STORE_LIBRARIES:
+        if library in sys.modules:  # workers install no extra
+            fields.append(f"Requires-Dist: {library}=={importlib.metadata.version(library)}\n")
     files = dict(_sources())
     info = f"{name}.dist-info"
     files[f"{info}/METADATA"] = "".join(["Metadata-Version: 2.1\n", *fields]).encode()

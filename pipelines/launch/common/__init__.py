@@ -1,3 +1,5 @@
-"""What the engines share. `engine` is the interface of a local one, and `failures` brings a
+"""What the engines have in common.
+
+Read `engine` first, which is the interface of an engine on this machine. `failures` brings a
 worker's error back to the launcher.
 """

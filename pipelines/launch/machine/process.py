@@ -8,13 +8,17 @@ import sys
 
 from freqbeam.pipelines.launch.machine.resources import worker_count
 
-# glibc's M_TRIM_THRESHOLD, M_TOP_PAD (which keeps a thread's emptied heaps) and M_MMAP_THRESHOLD.
-_MALLOC_SETTINGS = {-1: 2**28, -2: 2**26, -3: 2**25}
+# glibc's numbers for the settings of `mallopt`.
+_M_TRIM_THRESHOLD = -1
+_M_TOP_PAD = -2  # it keeps a thread's emptied heaps
+_M_MMAP_THRESHOLD = -3
+_MALLOC_SETTINGS = {_M_TRIM_THRESHOLD: 2**28, _M_TOP_PAD: 2**26, _M_MMAP_THRESHOLD: 2**25}
 
 _is_tuned = False
 
 
 def tune() -> None:
+    """Sets the collector, the thread pools and the allocator for a job. Call it before imports."""
     global _is_tuned
     _is_tuned = True
     # Importing Beam makes a quarter of a million objects and no garbage worth collecting.

@@ -52,7 +52,8 @@ def cpu_limit() -> int:
         version_1 = _numbers(group / "cpu.cfs_quota_us") + _numbers(group / "cpu.cfs_period_us")
         share = _numbers(group / "cpu.max") or version_1
         if len(share) == 2:
-            limits.append(math.ceil(share[0] / share[1]))
+            quota, period = share
+            limits.append(math.ceil(quota / period))
     return min(limits)
 
 
@@ -87,10 +88,14 @@ def _control_groups(controller: str) -> Iterator[Path]:
 def _mounts(controller: str | None) -> Iterator[tuple[str, Path]]:
     """Which part of a controller's tree is mounted where. With no controller, of version 2's."""
     for line in _read(_PROC / "mountinfo").splitlines():
-        mount, _, system = (half.split(" ") for half in line.partition(" - "))
-        is_version_1 = system[0] == "cgroup" and controller in system[-1].split(",")
-        if is_version_1 or (system[0] == "cgroup2" and not controller):
-            yield _unescaped(mount[3]), Path(_unescaped(mount[4]))
+        mount, _, system = line.partition(" - ")
+        kind = system.split(" ")[0]
+        controllers = system.split(" ")[-1].split(",")
+        is_version_1 = kind == "cgroup" and controller in controllers
+        is_version_2 = kind == "cgroup2" and not controller
+        if is_version_1 or is_version_2:
+            root, folder = mount.split(" ")[3:5]
+            yield _unescaped(root), Path(_unescaped(folder))
 
 
 def _unescaped(path: str) -> str:

@@ -18,7 +18,7 @@ from freqbeam.pipelines.launch.stages.fusion import fuse
 from freqbeam.pipelines.launch.stages.translation import translate
 from freqbeam.transforms.engine.passes.scan import BlockReader, Scan
 
-# The launcher holds a ticket for each pair of pieces, and a worker holds one piece's chunks.
+# The launcher holds a locator for each pair of pieces, and a worker holds one piece's chunks.
 _MOST_PIECES = 1024
 
 

@@ -13,17 +13,18 @@ import multiprocessing.connection
 import os
 import pickle
 import signal
-import sys
 import threading
 import time
-import traceback
 from collections.abc import Iterator, Sequence
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
+from typing import NoReturn
 
 from freqbeam.algorithms.errors import FreqbeamError
 from freqbeam.algorithms.kernels import compilation
 from freqbeam.dataio.model import progress
+from freqbeam.pipelines.launch.common import failures
+from freqbeam.pipelines.launch.machine import signals
 from freqbeam.pipelines.launch.on_cores.bundles import (
     SECONDS_TO_STOP,
     Piece,
@@ -34,6 +35,7 @@ from freqbeam.pipelines.launch.on_cores.bundles import (
 from freqbeam.pipelines.launch.on_cores.spill import SpillFiles
 
 _NEXT_PIECE = "next piece"
+_TERMINATED = 128 + signal.SIGTERM  # the exit status of a worker that was told to stop
 
 
 class Processes:
@@ -47,14 +49,9 @@ class Processes:
         self._processes: dict[Connection, BaseProcess] = {}
         compilation.start_numba()  # once, in memory that all forks share
         gc.freeze()  # a collection would write to that memory, and so copy it
-        fork = multiprocessing.get_context("fork")
-        with contextlib.suppress(OSError):  # a limit on processes or files leaves fewer workers
+        with contextlib.suppress(OSError):  # a limit on processes leaves fewer workers
             for _ in range(count):
-                ours, theirs = fork.Pipe()
-                with theirs:
-                    process = fork.Process(target=_serve, args=(theirs, spill), daemon=True)
-                    process.start()
-                self._processes[ours] = process
+                self._fork(spill)
 
     def __len__(self) -> int:
         return len(self._processes)
@@ -67,37 +64,52 @@ class Processes:
             raise
 
     def stop(self) -> None:
-        processes, self._processes = self._processes, {}
-        for process in processes.values():
+        """Tells the workers to drop what they are writing, and kills those that take too long."""
+        for process in self._processes.values():
             process.terminate()
         deadline = time.monotonic() + SECONDS_TO_STOP
-        for connection, process in processes.items():
+        for connection, process in self._processes.items():
             process.join(max(0, deadline - time.monotonic()))
             process.kill()
             process.join()
             connection.close()
+        self._processes = {}
+
+    def _fork(self, spill: SpillFiles) -> None:
+        context = multiprocessing.get_context("fork")
+        ours, theirs = context.Pipe()
+        with theirs, signals.held_back():  # until the worker has its own handlers
+            process = context.Process(target=_live_as_worker, args=(theirs, spill), daemon=True)
+            process.start()
+            self._processes[ours] = process
 
     def _reports(self, task: Task, pieces: Sequence[Piece]) -> Iterator[Report]:
+        waiting = collections.deque(pieces)
         busy = list(self._processes)[: len(pieces)]
-        waiting, pickled = collections.deque(pieces), pickle.dumps(task)
+        pickled_task = pickle.dumps(task)
         for connection in busy:
             with self._noticing_death(connection):
-                connection.send_bytes(pickled)
+                connection.send_bytes(pickled_task)
                 connection.send(waiting.popleft())
         while busy:
             ready = multiprocessing.connection.wait(busy)
             for connection in [one for one in busy if one in ready]:
-                with self._noticing_death(connection):
-                    message = connection.recv()
-                    if message == _NEXT_PIECE:
-                        connection.send(waiting.popleft() if waiting else None)
-                if isinstance(message, logging.LogRecord):
-                    logging.getLogger(message.name).handle(message)
-                elif isinstance(message, Exception):
-                    raise message
-                elif isinstance(message, Report):
+                report = self._answer(connection, waiting)
+                if report is not None:
                     busy.remove(connection)
-                    yield message
+                    yield report
+
+    def _answer(self, connection: Connection, waiting: collections.deque[Piece]) -> Report | None:
+        """Deals with one message from a worker, and returns it if it is the worker's report."""
+        with self._noticing_death(connection):
+            message = connection.recv()
+            if message == _NEXT_PIECE:
+                connection.send(waiting.popleft() if waiting else None)
+        if isinstance(message, Exception):
+            raise message
+        if isinstance(message, logging.LogRecord):
+            logging.getLogger(message.name).handle(message)
+        return message if isinstance(message, Report) else None
 
     @contextlib.contextmanager
     def _noticing_death(self, connection: Connection) -> Iterator[None]:
@@ -106,17 +118,19 @@ class Processes:
         except (EOFError, OSError):
             process = self._processes[connection]
             process.join(SECONDS_TO_STOP)
-            raise FreqbeamError(_cause_of_death(process.exitcode or 0)) from None
+            raise _cause_of_death(process.exitcode or 0) from None
 
 
-def _cause_of_death(status: int) -> str:
+def _cause_of_death(status: int) -> BaseException:
+    if status == _TERMINATED:  # a scheduler may signal a job's processes in any order
+        return signals.Terminated(signal.SIGTERM)
     if status == -signal.SIGKILL:
-        return (
+        return FreqbeamError(
             "a worker process was killed, most likely for lack of memory: "
-            "lower --direct_num_workers or --block-size"
+            "lower --direct_num_workers or `block_size`"
         )
     cause = signal.strsignal(-status) if status < 0 else f"exit status {status}"
-    return f"a worker process has died: {cause}"
+    return FreqbeamError(f"a worker process has died: {cause}")
 
 
 class _Launcher(logging.Handler):
@@ -124,7 +138,8 @@ class _Launcher(logging.Handler):
 
     def __init__(self, connection: Connection) -> None:
         super().__init__()
-        self._connection, self._sending = connection, threading.Lock()
+        self._connection = connection
+        self._sending = threading.Lock()
 
     def send(self, message: object) -> None:
         with self._sending:
@@ -139,21 +154,39 @@ class _Launcher(logging.Handler):
             self.send(_NEXT_PIECE)
 
 
-def _serve(connection: Connection, spill: SpillFiles) -> None:
-    """The life of a worker."""
+def _live_as_worker(connection: Connection, spill: SpillFiles) -> NoReturn:
+    """The life of a worker. SIGTERM ends it, once it has dropped the files that it was writing."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the launcher gets it too, and stops its workers
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # closes open files
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signals.terminate)
     threading.Thread(target=_end_with_launcher, daemon=True).start()
+    try:
+        signals.let_through()
+        _serve(connection, spill)
+    except signals.Terminated:
+        _exit(_TERMINATED)
+    finally:
+        _exit(1)
+
+
+def _serve(connection: Connection, spill: SpillFiles) -> None:
+    """Runs a bundle for each task, until one fails."""
     launcher = _Launcher(connection)
     for logger in (progress.LOGGER, progress.NOTES, compilation.LOGGER):
-        logger.handlers, logger.propagate = [launcher], False
+        logger.handlers = [launcher]
+        logger.propagate = False
     while True:
         task = connection.recv()
         try:
             launcher.send(run_bundle(task, launcher.pieces(), spill))
         except Exception as error:
-            launcher.send(_portable(error))
+            signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the launcher will answer with one
+            launcher.send(failures.picklable(error))
             return
+
+
+def _exit(status: int) -> NoReturn:
+    os._exit(status)
 
 
 def _end_with_launcher() -> None:
@@ -161,13 +194,3 @@ def _end_with_launcher() -> None:
     assert launcher
     launcher.join()
     os.kill(os.getpid(), signal.SIGKILL)
-
-
-def _portable(error: Exception) -> Exception:
-    """A copy of the error that can be pickled, with its traceback as a note."""
-    try:
-        copy = pickle.loads(pickle.dumps(error))
-    except Exception:
-        copy = RuntimeError(f"{type(error).__name__}: {error}")
-    copy.add_note("".join(traceback.format_exception(error)))
-    return copy

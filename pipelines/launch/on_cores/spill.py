@@ -2,12 +2,11 @@
 
 They hold two things. Blocks' ids are *cached*, so that a later pass need not parse and hash them
 again; a miss only costs a read. Large elements are *parked* on their way from stage to stage, so
-that shuffles stay out of memory.
+that shuffles stay out of memory. A *locator* is the few bytes that say where one is parked.
 """
 
 import contextlib
 import dataclasses
-import itertools
 import os
 import shutil
 import struct
@@ -15,7 +14,7 @@ import tempfile
 import threading
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from apache_beam.utils.shared import Shared
@@ -25,7 +24,7 @@ from freqbeam.algorithms.exact.blocks import block_number
 from freqbeam.algorithms.table.sorted_counts import SortedCounts
 from freqbeam.dataio.storage.meter import ReadMeter
 from freqbeam.dataio.storage.threads import in_threads
-from freqbeam.transforms.engine.audit.worker_statistics import BlocksRead
+from freqbeam.transforms.engine.audit.read_figures import BlocksRead
 from freqbeam.transforms.engine.passes.scan import (
     BatchStream,
     Block,
@@ -40,20 +39,31 @@ _WORTH_PARKING = 2**12
 # A larger write keeps the file from other workers, and makes Linux take huge pages, which on a
 # virtual machine can be five times as slow to get.
 _AT_ONCE = 2**20
-_INLINE, _PARKED = b"\0", b"\1"
-_TICKET = struct.Struct("<IQQI")  # file, start, size, checksum
+# A locator's first byte says whether the item itself follows, or its place.
+_INLINE = b"\0"
+_PARKED = b"\1"
+_PLACE = struct.Struct("<IQQI")  # file, start, size, checksum
 _MOST_FILES = 16  # a file takes one write at a time
 
 
-class _Cached(NamedTuple):
+Locator = bytes
+
+
+class _Place(NamedTuple):
     file: int
     start: int
+
+
+class _Cached(NamedTuple):
+    """Where the ids and counts of one grouping of a block are. `size` is the number of ids."""
+
+    place: _Place
     size: int
     count_type: np.dtype
     checksum: int
 
 
-Index = dict[tuple[bytes, int], dict[int, _Cached]]  # by scan and block, then by grouping
+CacheIndex = dict[tuple[bytes, int], dict[int, _Cached]]  # by scan and block, then by grouping
 
 
 class SpillFiles:
@@ -68,26 +78,29 @@ class SpillFiles:
 
     def __init__(self) -> None:
         self.descriptors: list[int] = []
-        self.index: Index = {}
-        self._budget, self._lock = 0, threading.Lock()
+        self.index: CacheIndex = {}
+        self._most_file_bytes = 0
+        self._lock = threading.Lock()
 
     @contextlib.contextmanager
     def opened(self, writers: int) -> Iterator[None]:
-        """They may take half the free space. The system frees it even after a kill."""
+        """Opens the files, which may take half the free space. A kill frees it too."""
         count = min(writers, _MOST_FILES) if hasattr(os, "preadv") else 0
         with contextlib.ExitStack() as stack:
             with contextlib.suppress(OSError):
                 for _ in range(count):
                     file = stack.enter_context(tempfile.TemporaryFile(prefix="freqbeam-"))
-                    self._budget = shutil.disk_usage(tempfile.gettempdir()).free // 2 // count
+                    free = shutil.disk_usage(tempfile.gettempdir()).free
+                    self._most_file_bytes = free // 2 // count
                     self.descriptors.append(file.fileno())
             try:
                 yield
             finally:
-                self.descriptors, self.index = [], {}
+                self.descriptors = []
+                self.index = {}
 
     def clear(self) -> None:
-        """Empties them, side by side, since the system takes a while over each gigabyte."""
+        """Empties the files, side by side, since the system takes a while over each gigabyte."""
 
         def empty(file: int) -> None:
             os.ftruncate(file, 0)
@@ -96,74 +109,98 @@ class SpillFiles:
         self.index = {}
         list(in_threads(empty, self.descriptors))
 
-    def park(self, items: Sequence[bytes]) -> list[bytes]:
-        """A ticket for each item. Where they are small or there is no room, it holds the item."""
-        sizes = list(map(len, items))
-        if sum(sizes) < _WORTH_PARKING or (place := self._write(items)) is None:
+    def park(self, items: Sequence[bytes]) -> list[Locator]:
+        """A locator for each item. Where they are small or there is no room, it holds the item."""
+        place = None
+        if sum(map(len, items)) >= _WORTH_PARKING:
+            place = self._write([memoryview(item) for item in items])
+        if place is None:
             return [_INLINE + item for item in items]
-        file, first = place
-        return [
-            _PARKED + _TICKET.pack(file, start, len(item), zlib.crc32(item))
-            for item, start in zip(items, itertools.accumulate(sizes, initial=first), strict=False)
-        ]
+        locators = []
+        start = place.start
+        for item in items:
+            locators.append(_PARKED + _PLACE.pack(place.file, start, len(item), zlib.crc32(item)))
+            start += len(item)
+        return locators
 
-    def fetch(self, ticket: bytes) -> bytes:
-        if ticket.startswith(_INLINE):
-            return ticket[1:]
-        file, start, size, checksum = _TICKET.unpack(ticket[1:])
+    def fetch(self, locator: Locator) -> bytes:
+        if locator.startswith(_INLINE):
+            return locator[1:]
+        file, start, size, checksum = _PLACE.unpack(locator[1:])
         item = os.pread(file, size, start)
         if zlib.crc32(item) != checksum:
-            raise OutputError("the job's temporary file is damaged; --no-cache runs without one")
+            raise OutputError("the job's temporary file is damaged; `cache=False` runs without one")
         return item
 
     def remember(self, scan: bytes, block: Block) -> None:
+        """Caches a block's ids, if there is room."""
         places = {}
         for grouping, ids in block.ids.items():
+            assert ids.low is not None
             count = ids.count.astype(np.min_scalar_type(ids.count.max(initial=0)))
-            if (place := self._write([ids.high, ids.low, count])) is None:
+            place = self._write([ids.high.data, ids.low.data, count.data])
+            if place is None:
                 return
-            places[grouping] = _Cached(*place, len(ids), count.dtype, _checksum(ids))
+            places[grouping] = _Cached(place, len(ids), count.dtype, _checksum(ids))
         self.index[scan, block.number] = places
 
     def recall(self, scan: bytes, number: int) -> Block | None:
-        if (places := self.index.get((scan, number))) is None:
+        """The block, or None if it was not cached or cannot be read back whole."""
+        places = self.index.get((scan, number))
+        if places is None:
             return None
         block = Block(number, {}, BlocksRead(from_memory=1))
-        for grouping, (file, start, size, count_type, checksum) in places.items():
-            high, low, count = (np.empty(size, kind) for kind in (np.uint64, np.uint64, count_type))
-            try:
-                os.preadv(file, [high.data, low.data, count.data], start)
-            except OSError:
+        for grouping, cached in places.items():
+            ids = _read_ids(cached)
+            if ids is None:
                 return None
-            block.ids[grouping] = SortedCounts(high, low, count.astype(np.uint64))
-            if _checksum(block.ids[grouping]) != checksum:
-                return None
+            block.ids[grouping] = ids
         return block
 
-    def _write(self, buffers: Sequence[Any]) -> tuple[int, int] | None:
-        """The file and the place where the buffers now are, or None if there is no room."""
-        views = [memoryview(buffer).cast("B") for buffer in buffers]
-        with contextlib.suppress(OSError):
-            if (place := self._reserve(sum(map(len, views)))) is None:
-                return None
-            file, at = place
-            for part in (v[n : n + _AT_ONCE] for v in views for n in range(0, len(v), _AT_ONCE)):
-                if os.pwrite(file, part, at) < len(part):
-                    return None
-                at += len(part)
-            return place
-        return None
+    def _write(self, buffers: Sequence[memoryview]) -> _Place | None:
+        """Where the buffers now lie end to end, or None if there is no room."""
+        views = [buffer.cast("B") for buffer in buffers]
+        try:
+            place = self._reserve(sum(map(len, views)))
+            return place if place and _write_at(place, views) else None
+        except OSError:
+            return None
 
-    def _reserve(self, size: int) -> tuple[int, int] | None:
+    def _reserve(self, size: int) -> _Place | None:
         """Room in this worker's usual file, or else in the next that has any."""
-        files, usual = self.descriptors, threading.get_native_id()
+        files = self.descriptors
+        usual = threading.get_native_id()
         for turn in range(len(files)):
             file = files[(usual + turn) % len(files)]
             with self._lock:  # forks share the file's offset, and Linux moves it atomically
                 end = os.lseek(file, size, os.SEEK_CUR)
-            if end <= self._budget:
-                return file, end - size
+            if end <= self._most_file_bytes:
+                return _Place(file, end - size)
         return None
+
+
+def _write_at(place: _Place, views: Sequence[memoryview]) -> bool:
+    """Returns whether all was written."""
+    offset = place.start
+    for view in views:
+        for start in range(0, len(view), _AT_ONCE):
+            part = view[start : start + _AT_ONCE]
+            if os.pwrite(place.file, part, offset) < len(part):
+                return False
+            offset += len(part)
+    return True
+
+
+def _read_ids(cached: _Cached) -> SortedCounts | None:
+    high = np.empty(cached.size, np.uint64)
+    low = np.empty(cached.size, np.uint64)
+    count = np.empty(cached.size, cached.count_type)
+    try:
+        os.preadv(cached.place.file, [high.data, low.data, count.data], cached.place.start)
+    except OSError:
+        return None
+    ids = SortedCounts(high, low, count.astype(np.uint64))
+    return ids if _checksum(ids) == cached.checksum else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -183,7 +220,8 @@ class CachedScan:
     def ids(self, split: Split, positions: Sequence[int], meter: ReadMeter) -> Iterator[Block]:
         self.scan.sources[split.source].check_unchanged(split.description)
         for done, position in enumerate(positions):
-            if (block := self._recall(split, position)) is None:
+            block = self._recall(split, position)
+            if block is None:
                 yield from self.scan.ids(split, positions[done:], meter)
                 return
             yield block
@@ -193,7 +231,8 @@ class CachedScan:
     ) -> Iterator[tuple[Block, Iterable[HashedBatch]]]:
         stream = BatchStream(self.scan, split, meter, whole=self.scan.per_record)
         for done, position in enumerate(positions):
-            if (block := self._recall(split, position)) is None:
+            block = self._recall(split, position)
+            if block is None:
                 yield from self.scan.records(split, positions[done:], meter)
                 return
             yield block, stream.block(position)

@@ -22,20 +22,23 @@ class Threads:
     """Workers that last for one stage. Where one is enough, it is the calling thread."""
 
     def __init__(self, count: int, spill: SpillFiles) -> None:
-        self._count, self._spill = count, spill
+        self._count = count
+        self._spill = spill
 
     def run(self, task: Task, pieces: Sequence[Piece]) -> list[Report]:
         count = min(self._count, len(pieces))
         if count == 1:
             return [run_bundle(task, pieces, self._spill)]
-        waiting, stopped = collections.deque(pieces[count:]), threading.Event()
+        waiting = collections.deque(pieces[count:])
+        stopped = threading.Event()
 
         def check() -> None:
             if stopped.is_set():
                 raise FreqbeamError("the job was stopped")
 
         def work(first: Piece) -> Report:
-            return run_bundle(task, itertools.chain([first], _taking(waiting)), self._spill, check)
+            taken = itertools.chain([first], _taking(waiting))
+            return run_bundle(task, taken, self._spill, check)
 
         threads = concurrent.futures.ThreadPoolExecutor(count)
         bundles = [threads.submit(work, first) for first in pieces[:count]]
@@ -48,6 +51,7 @@ class Threads:
 
 
 def _taking(waiting: collections.deque[Piece]) -> Iterator[Piece]:
+    """Empties a queue that other threads are emptying too."""
     with contextlib.suppress(IndexError):
         while True:
             yield waiting.popleft()

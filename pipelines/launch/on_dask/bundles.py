@@ -18,9 +18,11 @@ from typing import NamedTuple
 from freqbeam.algorithms.errors import FreqbeamError, OptionError
 from freqbeam.dataio.storage.object_stores import job_cache, job_storage
 from freqbeam.dataio.storage.range_cache import CacheSettings, drop_cache
+from freqbeam.pipelines.launch.machine import versions
 from freqbeam.pipelines.launch.stages.steps import Chunks
 
-_CACHE_SETTING, _CACHE_SIZE = "freqbeam.cache-size", "10GB"
+_CACHE_SETTING = "freqbeam.cache-size"
+_CACHE_SIZE = "10GB"
 _MOST_OF_FREE_DISK = 0.25  # Dask spills there too
 
 _running: collections.Counter[str] = collections.Counter()  # bundles in this process, by job
@@ -57,12 +59,14 @@ class PackedStage:
       pickled: the stage's program, the pipeline's options, and the classes of the main script.
       most_reported: for each output, the most bytes that a report holds.
       use_cache: whether a worker keeps what it fetches from a store.
+      launched_with: the launcher's versions, which a worker needs in order to unpickle the rest.
     """
 
     job: str
     pickled: bytes = dataclasses.field(repr=False)
     most_reported: Sequence[int]
     use_cache: bool
+    launched_with: versions.Versions
 
     def run(
         self, bundle: int, inputs: Sequence[bytes], sides: Sequence[Sequence[bytes]]
@@ -70,10 +74,11 @@ class PackedStage:
         from apache_beam.io.filesystems import FileSystems
         from distributed import get_worker
 
+        worker = get_worker()
+        versions.check_dask_worker(worker.address, self.launched_with)
         program, options, classes = pickle.loads(self.pickled)
         vars(sys.modules["__main__"]).update(classes)  # where Beam's coders look for them
         FileSystems.set_options(options)  # for Beam's own connectors, which know of no job
-        worker = get_worker()
         settings = self._cache_in(worker.local_directory) if self.use_cache else None
         with self._counted(), job_storage(options, settings):
             with program.open(sides, self._check) as running:
@@ -111,7 +116,7 @@ class PackedStage:
 
 def verified(result: BundleResult, output: int, first: LargeOutput | None, stage: str) -> Chunks:
     """A large output, which must be the one that was first reported, if that is given."""
-    if first not in (None, result.report.outputs[output]):
+    if first is not None and first != result.report.outputs[output]:
         raise FreqbeamError(
             f"a worker was lost, and stage {stage!r} gave other output when it ran again: "
             "its input has changed, or one of its steps is not deterministic"

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from freqbeam.algorithms.errors import FreqbeamError, OptionError
+from freqbeam.dataio.model import progress
 from freqbeam.pipelines.launch.machine import process, resources
 
 if TYPE_CHECKING:
@@ -20,6 +21,15 @@ _LOCAL_SETTINGS = {
     "distributed.worker.memory.pause": False,
     "distributed.worker.memory.terminate": False,
 }
+_FILES_PER_WORKER = 16  # in the launcher, which holds the scheduler and each worker's nanny
+
+
+def local_worker_count(asked: int | None) -> int:
+    """How many workers to start on this machine."""
+    count = resources.within_file_limit(asked or resources.process_count(), _FILES_PER_WORKER)
+    if asked and count < asked:
+        progress.tell([resources.file_limit_note(count)])
+    return count
 
 
 def require_dask() -> None:

@@ -12,7 +12,7 @@ from apache_beam.options.pipeline_options import PipelineOptions, StandardOption
 from apache_beam.runners.runner import PipelineResult, PipelineRunner, PipelineState
 
 from freqbeam.algorithms.errors import FreqbeamError, OptionError
-from freqbeam.pipelines.launch.machine import resources, versions
+from freqbeam.pipelines.launch.machine import versions
 from freqbeam.pipelines.launch.on_dask import bundles, cluster
 from freqbeam.pipelines.launch.on_dask.schedule import Schedule
 from freqbeam.pipelines.launch.stages.fusion import fuse
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 _BUNDLES_PER_THREAD = 2  # so that a worker that is early, or new, finds something to take
 _FEWEST_BUNDLES = 6
+# A cluster that we did not start may grow, and an adaptive one does so only if tasks are waiting.
+_FEWEST_BUNDLES_ON_A_CLUSTER = 256
 _SECONDS_TO_STOP = 60
 
 
@@ -33,7 +35,8 @@ class DaskClusterRunner(PipelineRunner):
       scheduler: a scheduler's address, or a `distributed.Client`. With none, worker processes are
         started on this machine for the length of the job.
       workers: how many of those to start. By default, as many as the cores and memory allow.
-      parallelism: the most tasks that share a step. By default, two for each worker thread.
+      parallelism: the most tasks that share a step. By default, two for each worker thread, and
+        with `scheduler` at least 256, since more workers may join.
       use_cache: whether a worker keeps what it fetches from an object store on its own disk, so
         that the job's later reads do not cross the network.
 
@@ -59,16 +62,18 @@ class DaskClusterRunner(PipelineRunner):
         for name, size in {"workers": workers, "parallelism": parallelism}.items():
             if size is not None and (type(size) is not int or size < 1):
                 raise OptionError(f"`{name}` must be an integer of at least 1, not {size!r}")
-        self._scheduler, self._parallelism, self._use_cache = scheduler, parallelism, use_cache
-        self._local_workers = workers or resources.process_count()
+        self._scheduler = scheduler
+        self._parallelism = parallelism
+        self._use_cache = use_cache
+        self._local_workers = cluster.local_worker_count(workers)
 
     @property
-    def worker_processes(self) -> int:
-        """How many processes would each get a copy of a side input, were a job to start now."""
+    def worker_processes(self) -> int | None:
+        """How many processes would each get a copy of a side input, or None before any has come."""
         if self._scheduler is None:
             return self._local_workers
         with cluster.connect(self._scheduler) as client:
-            return max(1, len(client.nthreads()))
+            return len(client.nthreads()) or None
 
     def run_pipeline(self, pipeline: beam.Pipeline, options: PipelineOptions) -> "DaskResult":
         if options.view_as(StandardOptions).streaming:
@@ -80,11 +85,16 @@ class DaskClusterRunner(PipelineRunner):
             else:
                 client = stack.enter_context(cluster.connect(self._scheduler))
                 versions.check_dask_cluster(client)
-            threads = sum(client.nthreads().values())
-            parallelism = self._parallelism or max(_FEWEST_BUNDLES, _BUNDLES_PER_THREAD * threads)
+            stages = fuse(nodes, self._parallelism or self._default_parallelism(client))
             job = os.urandom(8).hex()
-            schedule = Schedule(client, job, fuse(nodes, parallelism), options, self._use_cache)
+            schedule = Schedule(client, job, stages, options, self._use_cache)
             return DaskResult(client, job, schedule, stack.pop_all())
+
+    def _default_parallelism(self, client: "Client") -> int:
+        """It holds for the whole job, since a split must stay in one piece from pass to pass."""
+        fewest = _FEWEST_BUNDLES if self._scheduler is None else _FEWEST_BUNDLES_ON_A_CLUSTER
+        threads = sum(client.nthreads().values())
+        return max(fewest, _BUNDLES_PER_THREAD * threads)
 
 
 class DaskResult(PipelineResult):
@@ -94,7 +104,10 @@ class DaskResult(PipelineResult):
         self, client: "Client", job: str, schedule: Schedule, held: contextlib.ExitStack
     ) -> None:
         super().__init__(PipelineState.RUNNING)
-        self._client, self._job, self._schedule, self._held = client, job, schedule, held
+        self._client = client
+        self._job = job
+        self._schedule = schedule
+        self._held = held
         self._outcome: concurrent.futures.Future[BaseException | None] = concurrent.futures.Future()
         threading.Thread(target=self._follow, name=f"freqbeam-{job}", daemon=True).start()
 
@@ -118,7 +131,12 @@ class DaskResult(PipelineResult):
         if isinstance(error, concurrent.futures.CancelledError) or self._client.status != "running":
             self._end(PipelineState.UNKNOWN)
             raise FreqbeamError("Dask's scheduler has dropped the job, or can no longer be reached")
-        self._end(PipelineState.FAILED)
+        try:
+            with contextlib.suppress(OSError):
+                # A worker that came late with no freqbeam could not even run its own check.
+                versions.check_dask_cluster(self._client)
+        finally:
+            self._end(PipelineState.FAILED)
         raise error
 
     def cancel(self) -> str:

@@ -79,7 +79,8 @@ def to_readers(client: "Client", outputs: Sequence[Written]) -> dict[int, Delive
     if shuffled:
         numbers = sorted(readers)
         for partition in futures_of(client.persist(routed(shuffled, numbers), retries=RETRIES)):
-            deliveries[numbers[partition.key[1]]].frames.append(partition)
+            _name, index = partition.key
+            deliveries[numbers[index]].frames.append(partition)
     return dict(sorted(deliveries.items()))
 
 
@@ -108,8 +109,10 @@ def run_bundle(
 
 def _in_order(held: Ranked, *frames: "pd.DataFrame") -> list[bytes]:
     """The chunks of a delivery, on its worker."""
-    arrived = (pair for frame in frames for pair in zip(frame["rank"], frame.chunk, strict=True))
-    return [chunk for _, chunk in sorted([*held, *arrived])]
+    ranked = list(held)
+    for frame in frames:
+        ranked += zip(frame["rank"], frame["chunk"], strict=True)
+    return [chunk for _rank, chunk in sorted(ranked)]
 
 
 def submit(

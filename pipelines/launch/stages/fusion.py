@@ -2,14 +2,14 @@
 
 import dataclasses
 import graphlib
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple, cast
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import cloudpickle
 
 from freqbeam.pipelines.launch.stages.program import FusedStep, StageProgram
 from freqbeam.pipelines.launch.stages.steps import Channel
-from freqbeam.pipelines.launch.stages.translation import Node
+from freqbeam.pipelines.launch.stages.translation import Node, Origin
 
 
 class StageOutput(NamedTuple):
@@ -43,6 +43,16 @@ class Stage:
         return [StageOutput(self, number) for number in range(len(self.program.channels))]
 
     @property
+    def needs(self) -> list[StageOutput]:
+        """All that must be written before it can start."""
+        return self.inputs + self.sides
+
+    @property
+    def is_impulse(self) -> bool:
+        """Whether it begins with Beam's Impulse, and so runs once and reads no other stage."""
+        return self.program.source is None
+
+    @property
     def title(self) -> str:
         """What the dashboard calls it: the outermost transforms that its steps belong to."""
         steps = (step for step in self.program.steps if not isinstance(step.action, Channel))
@@ -51,32 +61,38 @@ class Stage:
 
 
 def fuse(nodes: Sequence[Node], parallelism: int) -> list[Stage]:
-    """The stages, each after those that it needs."""
+    """The stages, each after those that it needs.
+
+    A stage's *head* is its first node. A head that is not a root has been *cut* from its input,
+    which a node that is added to the earlier stage must then store.
+    """
     heads = _heads(nodes)
     members: dict[Node, list[Node]] = {head: [] for head in heads.values()}
-    cuts: dict[Node, Node] = {}  # by a head that is no root, the node that stores its input
-    stores: dict[tuple[Node, str | None], Node] = {}
+    cuts: dict[Node, Node] = {}  # by head, the node that stores its input
+    stores: dict[Origin, Node] = {}
     for node in nodes:
         members[heads[node]].append(node)
-        if node.input and heads[node] is node:
-            if node.input[:2] not in stores:
-                stores[node.input[:2]] = Node(node.label, node.input.channel, node.input)
-                members[heads[node.input.node]].append(stores[node.input[:2]])
-            cuts[node] = stores[node.input[:2]]
+        stream = node.input
+        if stream and heads[node] is node:
+            if stream.origin not in stores:
+                stores[stream.origin] = Node(node.label, stream.channel, stream)
+                members[heads[stream.node]].append(stores[stream.origin])
+            cuts[node] = stores[stream.origin]
 
-    needs: dict[Node, set[Node]] = {head: set() for head in members}
-    for node in nodes:
-        needs[heads[node]] |= {heads[one] for one in _needs(node)} - {heads[node]}
     outputs: dict[Node, StageOutput] = {}
     return [
         _stage(members[head], cuts.get(head), outputs, parallelism)
-        for head in graphlib.TopologicalSorter(needs).static_order()
+        for head in _in_order(heads, nodes)
     ]
 
 
-def _needs(node: Node) -> Iterator[Node]:
-    yield from [node.input.node] if node.input else node.writers
-    yield from (part for side in node.sides for part in side)
+def _in_order(heads: dict[Node, Node], nodes: Sequence[Node]) -> Iterable[Node]:
+    """The heads, each after those of the stages that it needs."""
+    needs: dict[Node, set[Node]] = {head: set() for head in heads.values()}
+    for node in nodes:
+        head = heads[node]
+        needs[head] |= {heads[needed] for needed in node.needs} - {head}
+    return graphlib.TopologicalSorter(needs).static_order()
 
 
 def _heads(nodes: Sequence[Node]) -> dict[Node, Node]:
@@ -89,20 +105,22 @@ def _heads(nodes: Sequence[Node]) -> dict[Node, Node]:
     members = {node: [node] for node in nodes}
 
     def waits_for(head: Node, other: Node) -> bool:
-        pending = [part for node in members[head] for side in node.sides for part in side]
+        pending = [part for node in members[head] for part in node.side_parts]
         seen = set()
         while pending:
-            if (found := heads[pending.pop()]) is other:
+            found = heads[pending.pop()]
+            if found is other:
                 return True
             if found not in seen:
                 seen.add(found)
-                pending += (one for node in members[found] for one in _needs(node))
+                pending += (needed for node in members[found] for needed in node.needs)
         return False
 
     for node in reversed(nodes):
         if node.input and not waits_for(node, node.input.node):
-            members[node.input.node] += members[node]
-            heads.update(dict.fromkeys(members.pop(node), node.input.node))
+            joining = members.pop(node)
+            members[node.input.node] += joining
+            heads.update(dict.fromkeys(joining, node.input.node))
     return heads
 
 
@@ -110,24 +128,44 @@ def _stage(
     nodes: list[Node], cut: Node | None, outputs: dict[Node, StageOutput], parallelism: int
 ) -> Stage:
     """The stage of these nodes. Also notes its own outputs in `outputs`."""
-    head = nodes[0]
-    steps: dict[Node, FusedStep] = {}
-    first: list[FusedStep] = []
-    for node in nodes if cut else nodes[1:]:
-        assert node.input
-        coders = [[cast(Channel, part.action).coder for part in side] for side in node.sides]
-        action = node.action if isinstance(node.action, Channel) else cloudpickle.dumps(node.action)
-        steps[node] = step = FusedStep(node.label, action, coders)
-        feeder = steps.get(node.input.node)
-        (feeder.consumers.setdefault(node.input.tag, []) if feeder else first).append(step)
-
-    source = cast(Channel, cut.action) if cut else head.shuffle
-    channels = [node for node in steps if isinstance(node.action, Channel)]
+    if cut:
+        source: Channel | None = _channel_of(cut)
+        writers: Sequence[Node] = [cut]
+        steps, first = _steps(nodes)
+    else:
+        root, *others = nodes
+        source = root.shuffle
+        writers = root.writers
+        steps, first = _steps(others)
     stage = Stage(
         StageProgram(source, list(steps.values()), first, parallelism),
-        inputs=[outputs[writer] for writer in ([cut] if cut else head.writers)],
-        sides=[outputs[part] for node in steps for side in node.sides for part in side],
+        inputs=[outputs[writer] for writer in writers],
+        sides=[outputs[part] for node in steps for part in node.side_parts],
         takes_splits=any(node.takes_splits for node in nodes),
     )
-    outputs.update({node: StageOutput(stage, number) for number, node in enumerate(channels)})
+    channels = [node for node in steps if isinstance(node.action, Channel)]
+    for number, node in enumerate(channels):
+        outputs[node] = StageOutput(stage, number)
     return stage
+
+
+def _steps(nodes: Sequence[Node]) -> tuple[dict[Node, FusedStep], list[FusedStep]]:
+    """Each node's step, linked to those that it feeds, and the steps that take the input."""
+    steps: dict[Node, FusedStep] = {}
+    first: list[FusedStep] = []
+    for node in nodes:
+        assert node.input
+        side_coders = [[_channel_of(part).coder for part in side] for side in node.sides]
+        action = node.action if isinstance(node.action, Channel) else cloudpickle.dumps(node.action)
+        step = FusedStep(node.label, action, side_coders)
+        steps[node] = step
+        if node.input.node in steps:
+            steps[node.input.node].consumers.setdefault(node.input.tag, []).append(step)
+        else:
+            first.append(step)
+    return steps, first
+
+
+def _channel_of(node: Node) -> Channel:
+    assert isinstance(node.action, Channel)
+    return node.action

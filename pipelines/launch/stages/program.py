@@ -5,13 +5,23 @@ import contextlib
 import dataclasses
 import functools
 import pickle
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 from apache_beam.coders import Coder
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
-from freqbeam.pipelines.launch.stages.steps import Channel, Chunks, Outbox, Receiver, SideElements
+from freqbeam.pipelines.launch.stages.steps import (
+    Channel,
+    Chunks,
+    Element,
+    Outbox,
+    Outlets,
+    Receiver,
+    SideElements,
+    Transformer,
+)
+
+_IMPULSE = b""  # the one element of Beam's Impulse
 
 
 @dataclasses.dataclass(eq=False)
@@ -32,18 +42,33 @@ class FusedStep:
     consumers: dict[str | None, list["FusedStep"]] = dataclasses.field(default_factory=dict)
 
 
-class Bundle(NamedTuple):
-    """A stage's steps while they are open, with an outbox for each of its channels."""
+@dataclasses.dataclass
+class Bundle:
+    """A stage's steps while they are open, with an outbox for each of its channels.
+
+    Attributes:
+      piece: the number of the one that it is reading, or that it read last.
+    """
 
     source: Channel | None
     receive: Receiver
     outboxes: list[Outbox]
+    piece: int = 0
+
+    @property
+    def held_bytes(self) -> int:
+        return sum(outbox.size for outbox in self.outboxes)
 
     def feed(self, piece: int, chunks: Iterable[bytes]) -> None:
+        """Sends a piece's elements through the steps."""
+        self.piece = piece
         for outbox in self.outboxes:
             outbox.piece = piece
-        for element in self.source.read(chunks) if self.source else [(b"", MIN_TIMESTAMP)]:
-            self.receive(*element)
+        if self.source is None:
+            self.receive(_IMPULSE, MIN_TIMESTAMP)
+            return
+        for value, time in self.source.read(chunks):
+            self.receive(value, time)
 
     def drain(self) -> list[Chunks]:
         """What each channel has taken since the last call."""
@@ -80,31 +105,40 @@ class StageProgram:
         """
         receivers: dict[FusedStep, Receiver] = {}
         outboxes = {step: Outbox() for step in self.steps if isinstance(step.action, Channel)}
-        parts = iter(sides)
-        views = {
-            step: [SideElements([(one, next(parts)) for one in side]) for side in step.side_coders]
-            for step in self.steps
-        }
+        side_inputs = self._side_inputs(sides)
         # Opened from the last, so that each step finishes while those that it feeds are open.
         with contextlib.ExitStack() as stack:
             for step in reversed(self.steps):
                 if isinstance(step.action, Channel):
                     receive = step.action.writer(outboxes[step], self.parallelism)
                 else:
-                    outlets: dict[str | None, Receiver] = collections.defaultdict(
-                        lambda: _to_all([])
-                    )
-                    for tag, consumers in step.consumers.items():
-                        outlets[tag] = _to_all([receivers[consumer] for consumer in consumers])
-                    transformer = pickle.loads(step.action)
-                    receive = stack.enter_context(transformer.open(outlets, views[step]))
+                    transformer: Transformer = pickle.loads(step.action)
+                    opened = transformer.open(_outlets(step, receivers), side_inputs[step])
+                    receive = stack.enter_context(opened)
                 receivers[step] = functools.partial(_deliver, step.label, check, receive)
             first = _to_all([receivers[step] for step in self.first])
             yield Bundle(self.source, first, list(outboxes.values()))
 
+    def _side_inputs(self, parts: Sequence[Iterable[bytes]]) -> dict[FusedStep, list[SideElements]]:
+        """Deals the parts out to the steps' side inputs, in order."""
+        remaining = iter(parts)
+        side_inputs: dict[FusedStep, list[SideElements]] = {step: [] for step in self.steps}
+        for step in self.steps:
+            for coders in step.side_coders:
+                side_inputs[step].append(SideElements([(one, next(remaining)) for one in coders]))
+        return side_inputs
+
+
+def _outlets(step: FusedStep, receivers: Mapping[FusedStep, Receiver]) -> Outlets:
+    """Where each of a step's outputs goes. One that no step takes is dropped."""
+    outlets: dict[str | None, Receiver] = collections.defaultdict(lambda: _to_all([]))
+    for tag, consumers in step.consumers.items():
+        outlets[tag] = _to_all([receivers[consumer] for consumer in consumers])
+    return outlets
+
 
 def _to_all(receivers: Sequence[Receiver]) -> Receiver:
-    def receive(value: Any, time: Timestamp) -> None:
+    def receive(value: Element, time: Timestamp) -> None:
         for receiver in receivers:
             receiver(value, time)
 
@@ -112,7 +146,7 @@ def _to_all(receivers: Sequence[Receiver]) -> Receiver:
 
 
 def _deliver(
-    label: str, check: Callable[[], None], receive: Receiver, value: Any, time: Timestamp
+    label: str, check: Callable[[], None], receive: Receiver, value: Element, time: Timestamp
 ) -> None:
     try:
         check()

@@ -1,9 +1,4 @@
-"""The few kinds of step that every pipeline is made of.
-
-A stage's input is cut into numbered *pieces*. A *bundle* is one run of its steps, over one piece
-or several. Within a stage, steps hand each other Python values. Between stages, elements travel in
-*chunks*: the bytes that came of one piece and are for one piece, as Beam's coders encode them.
-"""
+"""The few kinds of step that every pipeline is made of, and how their elements are encoded."""
 
 import abc
 import contextlib
@@ -21,10 +16,15 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
 END_OF_WINDOW = GlobalWindow().max_timestamp()
 
-Timed = tuple[Any, Timestamp]
-Receiver = Callable[[Any, Timestamp], None]
+Element = Any  # whatever a user's pipeline holds
+Timed = tuple[Element, Timestamp]
+Receiver = Callable[[Element, Timestamp], None]
 Outlets = Mapping[str | None, Receiver]  # by tag; the main output has none
 Chunks = dict[int, bytes]  # what went to one channel, by the number of the piece that each is for
+# An encoded element with its time, or for a Group an encoded value with the spellings of its key.
+_Entry = tuple[bytes, int | None] | tuple[bytes, bytes, bytes | None]
+# Later versions of marshal's format vary with reference counts, and Dask compares attempts.
+_MARSHAL_VERSION = 2
 
 
 @dataclasses.dataclass
@@ -39,16 +39,19 @@ class Outbox:
 
     piece: int = 0
     size: int = 0
-    entries: dict[int, list[Any]] = dataclasses.field(default_factory=dict)
+    entries: dict[int, list[_Entry]] = dataclasses.field(default_factory=dict)
 
-    def add(self, piece: int, entry: tuple[Any, ...]) -> None:
+    def add(self, piece: int, entry: _Entry) -> None:
         self.size += len(entry[0])
         self.entries.setdefault(piece, []).append(entry)
 
     def drain(self) -> Chunks:
+        """Empties the outbox."""
         self.size = 0
-        # Later versions of the format vary with reference counts, and Dask compares attempts.
-        return {piece: marshal.dumps(self.entries.pop(piece), 2) for piece in sorted(self.entries)}
+        return {
+            piece: marshal.dumps(self.entries.pop(piece), _MARSHAL_VERSION)
+            for piece in sorted(self.entries)
+        }
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,8 +60,10 @@ class SideElements:
 
     parts: Sequence[tuple[Coder, Iterable[bytes]]]
 
-    def __iter__(self) -> Iterator[Any]:
-        return (value for coder, chunks in self.parts for value, _ in decode(coder, chunks))
+    def __iter__(self) -> Iterator[Element]:
+        for coder, chunks in self.parts:
+            for value, _time in decode(coder, chunks):
+                yield value
 
 
 class Transformer(abc.ABC):
@@ -100,7 +105,7 @@ class RoundRobin(Channel):
     def writer(self, outbox: Outbox, pieces: int) -> Receiver:
         turns = itertools.count()
 
-        def write(value: Any, time: Timestamp) -> None:
+        def write(value: Element, time: Timestamp) -> None:
             piece = (outbox.piece + next(turns)) % pieces
             outbox.add(piece, (self.coder.encode(value), _micros(time)))
 
@@ -119,12 +124,12 @@ class Group(Channel):
     stable_coder: Coder
 
     def writer(self, outbox: Outbox, pieces: int) -> Receiver:
-        def write(pair: Any, _: Timestamp) -> None:
+        def write(pair: tuple[Element, Element], _: Timestamp) -> None:
             key, value = pair
             stable = self.stable_coder.encode(key)
             own = stable if isinstance(key, int | str | bytes) else self.key_coder.encode(key)
-            entry = self.coder.encode(value), stable, None if own == stable else own
-            outbox.add(place(key, stable, pieces), entry)
+            own_if_other = None if own == stable else own
+            outbox.add(place(key, stable, pieces), (self.coder.encode(value), stable, own_if_other))
 
         return write
 
@@ -132,14 +137,15 @@ class Group(Channel):
         groups: dict[bytes, tuple[bytes | None, list[bytes]]] = {}
         for chunk in chunks:
             for value, stable, own in marshal.loads(chunk):
-                groups.setdefault(stable, (own, []))[1].append(value)
+                _, values = groups.setdefault(stable, (own, []))
+                values.append(value)
         for stable in list(groups):
             own, values = groups.pop(stable)
             key = self.stable_coder.decode(stable) if own is None else self.key_coder.decode(own)
             yield (key, list(map(self.coder.decode, values))), END_OF_WINDOW
 
 
-def place(key: Any, encoded: bytes, places: int) -> int:
+def place(key: Element, encoded: bytes, places: int) -> int:
     """Where a key goes, on any machine. Each run of `places` integers takes every place once."""
     if isinstance(key, numbers.Integral):
         run, offset = divmod(int(key), places)
@@ -150,7 +156,8 @@ def place(key: Any, encoded: bytes, places: int) -> int:
 def decode(coder: Coder, chunks: Iterable[bytes]) -> Iterator[Timed]:
     for chunk in chunks:
         for value, micros in marshal.loads(chunk):
-            yield coder.decode(value), MIN_TIMESTAMP if micros is None else Timestamp(micros=micros)
+            time = MIN_TIMESTAMP if micros is None else Timestamp(micros=micros)
+            yield coder.decode(value), time
 
 
 def _micros(time: Timestamp) -> int | None:

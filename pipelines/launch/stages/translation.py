@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import apache_beam as beam
 from apache_beam import DoFn, pvalue
@@ -14,11 +14,13 @@ from apache_beam.transforms.window import GlobalWindows
 from freqbeam.algorithms.errors import OptionError
 from freqbeam.pipelines.launch.stages import functions
 from freqbeam.pipelines.launch.stages.steps import Channel, Group, RoundRobin, Transformer
-from freqbeam.transforms.engine.audit.worker_statistics import InOnePlace
 from freqbeam.transforms.engine.passes.splits import Split
+from freqbeam.transforms.engine.side_inputs import InOnePlace
 
 # Composites that are translated whole, and not by their parts.
 _WHOLE = (beam.CombinePerKey, beam.Reshuffle)
+
+Origin = tuple["Node", str | None]  # a node, and the tag of one of its outputs
 
 
 class Stream(NamedTuple):
@@ -27,6 +29,10 @@ class Stream(NamedTuple):
     node: "Node"
     tag: str | None
     coder: Coder
+
+    @property
+    def origin(self) -> Origin:
+        return self.node, self.tag
 
     @property
     def channel(self) -> Channel:
@@ -56,6 +62,16 @@ class Node:
     writers: Sequence["Node"] = ()
     takes_splits: bool = False
 
+    @property
+    def side_parts(self) -> list["Node"]:
+        return [part for side in self.sides for part in side]
+
+    @property
+    def needs(self) -> list["Node"]:
+        """The nodes whose output it takes, as its input or as a side input."""
+        feeders = [self.input.node] if self.input else self.writers
+        return [*feeders, *self.side_parts]
+
 
 def translate(pipeline: beam.Pipeline) -> list[Node]:
     """The pipeline's nodes, each after all that it needs."""
@@ -68,7 +84,7 @@ class _Translator(PipelineVisitor):
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self._streams: dict[pvalue.PCollection, list[Stream]] = {}
-        self._stores: dict[tuple[Node, str | None], Node] = {}
+        self._stores: dict[Origin, Node] = {}
         self._seen: set[AppliedPTransform] = set()
 
     def enter_composite_transform(self, applied: AppliedPTransform) -> None:
@@ -79,7 +95,8 @@ class _Translator(PipelineVisitor):
         if applied in self._seen or _is_part_of_whole(applied):
             return
         self._seen.add(applied)
-        transform, label = applied.transform, applied.full_label
+        transform = applied.transform
+        label = applied.full_label
         if isinstance(transform, beam.ExternalTransform):
             _refuse(label, "cross-language transforms")
         if not all(getattr(output, "is_bounded", True) for output in applied.outputs.values()):
@@ -89,16 +106,17 @@ class _Translator(PipelineVisitor):
             nodes = self._process(applied, streams)
             for tag, output in applied.outputs.items():
                 self._streams[output] = [Stream(node, tag, _coder(output)) for node in nodes]
-        elif made := [one for one in applied.outputs.values() if one.producer is applied]:
-            self._streams[made[0]] = self._primitive(applied, streams, _coder(made[0]))
-        elif isinstance(transform, _WHOLE):
-            (output,) = applied.outputs.values()
-            self._streams[output] = self._primitive(applied, streams, _coder(output))
+            return
+        for output in applied.outputs.values():
+            # A composite with no parts only passes its input on.
+            if output.producer is applied or isinstance(transform, _WHOLE):
+                self._streams[output] = self._primitive(applied, streams, _coder(output))
 
     def _primitive(
         self, applied: AppliedPTransform, streams: list[Stream], coder: Coder
     ) -> list[Stream]:
-        transform, label = applied.transform, applied.full_label
+        transform = applied.transform
+        label = applied.full_label
         if isinstance(transform, beam.Impulse):
             return [Stream(self._add(Node(label)), None, coder)]
         if isinstance(transform, beam.Flatten):
@@ -118,27 +136,29 @@ class _Translator(PipelineVisitor):
         _refuse(label, f"the transform {type(transform).__name__}")
 
     def _process(self, applied: AppliedPTransform, streams: list[Stream]) -> list[Node]:
-        fn, label = applied.transform.fn, applied.full_label
+        fn = applied.transform.fn
+        label = applied.full_label
         _check_supported(fn, label)
         if provider := functions.restriction_provider(fn):
             coder = TupleCoder([_coder(applied.inputs[0]), provider.restriction_coder()])
             split = functions.Process(functions.SplitRestrictions(provider))
-            streams = self._shuffle(
-                label, self._apply(label, split, streams, coder), RoundRobin(coder), coder
-            )
+            streams = self._apply(label, split, streams, coder)
+            streams = self._shuffle(label, streams, RoundRobin(coder), coder)
         sides: list[list[Node]] = []
 
-        def placeholder(arg: Any) -> Any:
+        def placeholder(arg: object) -> object:
             if not isinstance(arg, pvalue.AsSideInput):
                 return arg
-            view = functions.view_of(arg) or _refuse(label, f"the side input {type(arg).__name__}")
+            view = functions.view_of(arg)
+            if view is None:
+                _refuse(label, f"the side input {type(arg).__name__}")
             sides.append(list(map(self._stored, self._streams[arg.pvalue])))
             return functions.SideInput(len(sides) - 1, view)
 
         args, kwargs = applied.transform.raw_side_inputs
-        action = functions.Process(
-            fn, list(map(placeholder, args)), {k: placeholder(v) for k, v in kwargs.items()}
-        )
+        args = [placeholder(arg) for arg in args]
+        kwargs = {name: placeholder(arg) for name, arg in kwargs.items()}
+        action = functions.Process(fn, args, kwargs)
         takes_splits = applied.inputs[0].element_type is Split
         nodes = (Node(label, action, one, sides, takes_splits=takes_splits) for one in streams)
         return list(map(self._add, nodes))
@@ -146,7 +166,8 @@ class _Translator(PipelineVisitor):
     def _combine(
         self, applied: AppliedPTransform, streams: list[Stream], coder: Coder
     ) -> list[Stream]:
-        transform, label = applied.transform, applied.full_label
+        transform = applied.transform
+        label = applied.full_label
         combiner = transform.fn, transform.args, transform.kwargs
         group = dataclasses.replace(_grouping(applied), coder=transform.fn.get_accumulator_coder())
         accumulate = functions.Accumulate(*combiner, group.stable_coder)
@@ -166,10 +187,11 @@ class _Translator(PipelineVisitor):
         return [Stream(self._add(Node(label, shuffle=how, writers=writers)), None, coder)]
 
     def _stored(self, stream: Stream) -> Node:
-        if stream[:2] not in self._stores:
+        """The node that stores a stream, for all the side inputs that it is a part of."""
+        if stream.origin not in self._stores:
             node = Node(stream.node.label, stream.channel, stream)
-            self._stores[stream[:2]] = self._add(node)
-        return self._stores[stream[:2]]
+            self._stores[stream.origin] = self._add(node)
+        return self._stores[stream.origin]
 
     def _add(self, node: Node) -> Node:
         self.nodes.append(node)
@@ -201,9 +223,10 @@ def _check_supported(fn: DoFn, label: str) -> None:
         _refuse(label, "DoFns that have only `process_batch`")
     if getattr(fn.process, "_beam_yields_batches", False):
         _refuse(label, "DoFns that yield batches")
-    for name, one in functions.beam_parameters(fn).items():
-        if one.param_id not in functions.PARAMETERS and not isinstance(one, DoFn.RestrictionParam):
-            _refuse(label, f"the parameter {name}={one.param_id}")
+    for name, parameter in functions.beam_parameters(fn).items():
+        is_restriction = isinstance(parameter, DoFn.RestrictionParam)
+        if parameter.param_id not in functions.PARAMETERS and not is_restriction:
+            _refuse(label, f"the parameter {name}={parameter.param_id}")
 
 
 def _refuse(label: str, what: str) -> NoReturn:

@@ -102,10 +102,10 @@ def test_the_largest_of_uneven_files_is_read_first(tmp_path):
 
 
 def test_large_elements_wait_in_the_temporary_files(tmp_path, monkeypatch):
-    tickets, fetch = [], SpillFiles.fetch
-    monkeypatch.setattr(SpillFiles, "fetch", lambda s, one: tickets.append(one) or fetch(s, one))
+    locators, fetch = [], SpillFiles.fetch
+    monkeypatch.setattr(SpillFiles, "fetch", lambda s, one: locators.append(one) or fetch(s, one))
     source = write_lines(tmp_path / "in.txt", range(100_000))
     with beam.Pipeline(LocalRunner(workers=2)) as pipeline:
         histogram = pipeline | ExactHistogram.FromFiles(Files(source, block_size=200_000))
         assert_that(histogram.statistics | beam.Map(lambda s: s.distinct), equal_to([100_000]))
-    assert any(one[0] for one in tickets) and max(map(len, tickets)) <= 2**12
+    assert any(one[0] for one in locators) and max(map(len, locators)) <= 2**12

@@ -80,20 +80,44 @@ def test_a_workers_note_is_shown_once_and_its_error_is_one_line(tmp_path):
     assert os.listdir(tmp_path) == ["in.csv"]
 
 
-@pytest.mark.parametrize(("how", "status"), [("interrupt", 130), ("kill", -signal.SIGKILL)])
-def test_no_worker_outlives_the_command(tmp_path, how, status):
-    source = write_lines(tmp_path / "in.txt", KEYS)
+def to_group(*numbers):
+    """As a terminal, `timeout` and systemd do."""
+    return lambda job: [os.killpg(job.pid, number) for number in numbers]
+
+
+@pytest.mark.parametrize(
+    ("end", "statuses"),
+    [
+        (to_group(signal.SIGINT), [130]),
+        (to_group(signal.SIGTERM, signal.SIGHUP), [143, 129]),
+        (lambda job: [worker.terminate() for worker in job.children()], [143]),
+        (lambda job: job.kill(), [-signal.SIGKILL]),
+    ],
+    ids=["Ctrl-C", "two signals to the group", "workers first", "kill"],
+)
+def test_no_worker_and_no_file_outlives_the_command(tmp_path, end, statuses):
     script = ON_READ.replace("ACTION", "os.write(1, b'reading\\n'); time.sleep(600)")
     script += "from freqbeam.pipelines.cli import run\nrun()"
-    command = sys.executable, "-c", script, "count", source, "--output", tmp_path / "out", *FORKING
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with psutil.Popen(command, start_new_session=True, text=True, **pipes) as job:
+    command = sys.executable, "-c", script, "count", "-", "--output", tmp_path / "out", *FORKING
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    env = os.environ | {"TMPDIR": str(tmp_path)}
+    with psutil.Popen(command, start_new_session=True, text=True, env=env, **pipes) as job:
+        job.stdin.write("\n".join(KEYS))
+        job.stdin.close()
         assert job.stdout.readline() == "reading\n"
-        assert len(job.children()) == 3
-        if how == "interrupt":
-            os.killpg(job.pid, signal.SIGINT)  # as a terminal does
-        else:
-            job.kill()
-        _, errors = job.communicate(timeout=60)  # the pipes close with the last worker
-    assert job.returncode == status and "Traceback" not in errors
-    assert os.listdir(tmp_path) == ["in.txt"]
+        assert len(job.children()) == 3 and list(tmp_path.glob("freqbeam-*/stdin"))
+        end(job)
+        errors = job.stderr.read()  # the pipe closes with the last worker
+    assert job.returncode in statuses and "Traceback" not in errors
+    if job.returncode > 0:
+        assert errors.endswith("interrupted\n") and os.listdir(tmp_path) == []
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_low_limit_of_open_files_leaves_fewer_workers(tmp_path):
+    source = write_lines(tmp_path / "in.txt", KEYS)
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_NOFILE, (80, 80))"
+    flags = "--direct_num_workers=64", "--block-size=1000", "--output", tmp_path / "out"
+    finished = freqbeam_process("count", source, *flags, prelude=limit, text=True)
+    assert finished.returncode == 0 and "lowers the number of workers to 4" in finished.stderr
+    assert read_counts(tmp_path / "out") == line_counts(KEYS)

@@ -150,8 +150,8 @@ def test_forks_that_share_a_file_do_not_write_over_each_other():
             if not (child := os.fork()):
                 item = bytes([number]) * 5000
                 try:
-                    tickets = [spill.park([item])[0] for _ in range(3000)]
-                    os._exit(any(len(one) > 99 or spill.fetch(one) != item for one in tickets))
+                    locators = [spill.park([item])[0] for _ in range(3000)]
+                    os._exit(any(len(one) > 99 or spill.fetch(one) != item for one in locators))
                 finally:
                     os._exit(2)
             children.append(child)
@@ -173,9 +173,9 @@ def test_one_writer_can_fill_all_the_files_and_no_more(monkeypatch):
     monkeypatch.setattr("shutil.disk_usage", lambda _: types.SimpleNamespace(free=60_000))
     spill, items = SpillFiles(), [bytes([number]) * 5000 for number in range(8)]
     with spill.opened(3):
-        tickets = [spill.park([item])[0] for item in items]
-        assert [len(ticket) < 99 for ticket in tickets] == [True] * 6 + [False] * 2
-        assert list(map(spill.fetch, tickets)) == items
+        locators = [spill.park([item])[0] for item in items]
+        assert [len(locator) < 99 for locator in locators] == [True] * 6 + [False] * 2
+        assert list(map(spill.fetch, locators)) == items
 
 
 def test_a_long_piece_does_not_hold_all_its_output_in_memory(tmp_path):

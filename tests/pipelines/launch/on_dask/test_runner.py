@@ -22,7 +22,7 @@ from freqbeam.pipelines import DaskClusterRunner
 
 @pytest.fixture
 def pipeline(client):
-    return beam.Pipeline(DaskClusterRunner(client), PipelineOptions([]))
+    return beam.Pipeline(DaskClusterRunner(client, parallelism=6), PipelineOptions([]))
 
 
 def results(tmp_path, **collections):

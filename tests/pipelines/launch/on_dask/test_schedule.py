@@ -15,7 +15,7 @@ from harness import result_of, write_lines
 from freqbeam.algorithms import FreqbeamError
 from freqbeam.pipelines import DaskClusterRunner
 from freqbeam.pipelines.launch.on_dask import schedule, transfers
-from freqbeam.transforms.engine.audit.worker_statistics import InOnePlace
+from freqbeam.transforms.engine.side_inputs import InOnePlace
 
 
 def run_job(client, command, folder, files, parallelism):
