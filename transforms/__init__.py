@@ -1,4 +1,8 @@
-"""Beam transforms. The names in `__all__` are the public ones."""
+"""The public Beam transforms, which are the names in `__all__`.
+
+`histogram.py` counts, and is the file to read first. `records.py` gives records back, `lookups.py`
+and `tables.py` use and store a table, and `sketches.py` estimates. All are built on `engine/`.
+"""
 
 from typing import TYPE_CHECKING
 

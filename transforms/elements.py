@@ -1,5 +1,6 @@
 """The `elements=` option: Arrow batches as they are, or as tables, dicts or rows for a sink."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Literal, TypeAlias
 
@@ -49,7 +50,7 @@ def as_elements(
 def sample_batches(source: BlockSource, *, whole: bool) -> Iterator[Batch]:
     """The first batch of a few splits, from all over the input. Empty splits are passed over."""
     splits = source.plan()
-    stretch = max(1, -(-len(splits) // _SAMPLED_SPLITS))
+    stretch = max(1, math.ceil(len(splits) / _SAMPLED_SPLITS))
     for start in range(0, len(splits), stretch):
         reads = (source.read(split, whole=whole) for split in splits[start : start + stretch])
         first = next((batch for read in reads for batch in read if len(batch)), None)

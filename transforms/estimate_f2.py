@@ -19,17 +19,25 @@ from freqbeam.dataio.source.user_blocks import UserBlocks
 from freqbeam.transforms.engine.base import Transform
 from freqbeam.transforms.engine.checks import require_at_least, require_collection, require_start
 from freqbeam.transforms.engine.outputs.sketch_scan import ReadCells, drain_partials, merge_shards
-from freqbeam.transforms.engine.passes.partials import KeyedPartial, MergedPartials, MergePartialsFn
+from freqbeam.transforms.engine.passes.partials import (
+    Gathered,
+    KeyedPartial,
+    MergedPartials,
+    MergePartialsFn,
+)
 from freqbeam.transforms.windowing import BatchKeys, fires_once, per_window
 
 _LARGEST_SUM = 2**256
 
 
 class _Sharded(Transform):
+    """The base of the three transforms. It takes packed cells by shard to an Estimate."""
+
     def __init__(self, settings: Settings, shards: int | None) -> None:
         super().__init__()
         require_at_least(1, shards=shards)
-        self._settings, self._shards = settings, shards
+        self._settings = settings
+        self._shards = shards
 
     def _estimate(self, partials: PCollection[KeyedPartial]) -> PCollection[Estimate]:
         settings = self._settings
@@ -123,26 +131,36 @@ def _partials(
     batch: list[Any], settings: Settings, shards: int | None, weighted: bool
 ) -> Iterator[KeyedPartial]:
     counter = CellCounter(settings)
-    counter.add_keys(*zip(*batch, strict=True) if weighted else (batch,))
+    if weighted:
+        keys, weights = zip(*batch, strict=True)
+        counter.add_keys(keys, weights)
+    else:
+        counter.add_keys(batch)
     return drain_partials(counter, shards)
 
 
-def _sums(shard: tuple[int, MergedPartials], settings: Settings) -> Iterator[bytes]:
-    for partial in shard[1].partials:
-        yield wire.numbers(*itertools.chain(*row_moments(settings.grid, cells.from_bytes(partial))))
+def _sums(shard: Gathered, settings: Settings) -> Iterator[bytes]:
+    _, merged = shard
+    for partial in merged.partials:
+        yield _packed(row_moments(settings.grid, cells.from_bytes(partial)))
+
+
+def _packed(rows: Iterable[Moments]) -> bytes:
+    return wire.numbers(*itertools.chain.from_iterable(rows))
 
 
 def _total(partials: Sequence[bytes]) -> tuple[Moments, Moments]:
     cursors = [wire.Cursor(partial) for partial in partials]
 
     def next_row() -> Moments:
-        return Moments(*(sum(c.number(_LARGEST_SUM) for c in cursors) for _ in Moments._fields))
+        sums = [sum(cursor.number(_LARGEST_SUM) for cursor in cursors) for _ in Moments._fields]
+        return Moments(*sums)
 
     return next_row(), next_row()
 
 
 def _add_sums(partials: Sequence[bytes]) -> bytes:
-    return wire.numbers(*itertools.chain(*_total(partials)))
+    return _packed(_total(partials))
 
 
 def _estimate(sums: MergedPartials, settings: Settings) -> Estimate:

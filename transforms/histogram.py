@@ -32,15 +32,15 @@ from freqbeam.dataio.source.user_blocks import UserBlocks
 from freqbeam.transforms.elements import Elements, as_elements, checked_elements, sample_batches
 from freqbeam.transforms.engine.audit.summing import SumTallies
 from freqbeam.transforms.engine.audit.tally import Tally
-from freqbeam.transforms.engine.base import Transform, tagged, typed
+from freqbeam.transforms.engine.base import OutputTypes, Transform, tagged, typed
 from freqbeam.transforms.engine.checks import require_collection, require_start
 from freqbeam.transforms.engine.outputs.distinct_keys import DistinctKeys, check_rows
-from freqbeam.transforms.engine.outputs.row_sinks import RowSet, RowTarget
-from freqbeam.transforms.engine.passes.counting import ExactCount
+from freqbeam.transforms.engine.outputs.row_sinks import RowSet, RowTarget, key_names
+from freqbeam.transforms.engine.passes.counting import Counted, ExactCount
 from freqbeam.transforms.engine.passes.job import Job, Needs
 from freqbeam.transforms.engine.passes.partials import (
+    Gathered,
     KeyedPartial,
-    MergedPartials,
     MergePartials,
     Partial,
 )
@@ -79,7 +79,8 @@ class _FromSource(Transform):
         super().__init__()
         self._method = settings_of(Method, arguments)
         self._ranking = settings_of(Ranking, arguments)
-        self._rows, self._elements = arguments["rows"], checked_elements(arguments["elements"])
+        self._rows = arguments["rows"]
+        self._elements = checked_elements(arguments["elements"])
 
     def _open(self) -> BlockSource:
         raise NotImplementedError
@@ -96,12 +97,14 @@ class _FromSource(Transform):
         statistics = counted.totals | "Statistics" >> beam.Map(_statistics)
         if not self._rows:
             return Histogram(table, statistics)
+        return Histogram(table, statistics, self._rows_of(counted, job, source))
+
+    def _rows_of(self, counted: Counted, job: Job, source: BlockSource) -> PCollection[Any]:
         made = counted | DistinctKeys(job, _ArrowRows(), self._ranking)
         check = functools.partial(check_rows, job, self._ranking)
         _ = tuple(made.tallies) | "Prove rows" >> SumTallies(check, earlier=counted.totals)
         batches = typed(tuple(made.outputs["rows"]) | "Rows" >> beam.Flatten(), pa.RecordBatch)
-        rows = as_elements(batches, self._elements, lambda: [_sample_schema(source)])
-        return Histogram(table, statistics, rows)
+        return as_elements(batches, self._elements, lambda: [_sample_schema(source)])
 
     if TYPE_CHECKING:  # Beam's own operators have no types
 
@@ -245,7 +248,8 @@ class ExactHistogram:
             expected_keys: int | None = None,
         ) -> None:
             super().__init__()
-            self._key, self._method = key_function(key), settings_of(Method, locals(), passes=1)
+            self._key = key_function(key)
+            self._method = settings_of(Method, locals(), passes=1)
 
         def expand(self, records: PCollection[Any]) -> Histogram:
             layout = _layout_for_windows(records, self._method)
@@ -295,7 +299,7 @@ def _layout_for_windows(records: PCollection[Any], method: Method) -> Layout:
 class _ArrowRows:
     """The RowSink that gives rows as record batches."""
 
-    outputs: ClassVar[Mapping[str, Any]] = {"rows": pa.RecordBatch}
+    outputs: ClassVar[OutputTypes] = {"rows": pa.RecordBatch}
 
     def open(self, rows: RowSet) -> contextlib.AbstractContextManager[RowTarget]:
         return contextlib.nullcontext(RowTarget(lambda rows: tagged("rows", _as_batches(rows))))
@@ -311,11 +315,10 @@ def _as_batch(rows: Rows) -> pa.RecordBatch:
 
 def _sample_schema(source: BlockSource) -> pa.Schema:
     """The schema of the rows, as far as a sample can tell."""
-    found, names = [batch.kinds for batch in sample_batches(source, whole=False)], source.columns
-    kinds = [*map(common_kind, zip(*found, strict=False))] or [Kind.NULL] * len(names)
-    if len(kinds) > len(names):  # the parts of tuples, which nobody has named
-        names = [f"{names[0]}_{number}" for number in range(1, len(kinds) + 1)]
-    return _as_batch(Rows.none(names, kinds)).schema
+    by_batch = [batch.kinds for batch in sample_batches(source, whole=False)]
+    kinds = [common_kind(of_column) for of_column in zip(*by_batch, strict=False)]
+    kinds = kinds or [Kind.NULL] * len(source.columns)
+    return _as_batch(Rows.none(key_names(source.columns, kinds), kinds)).schema
 
 
 def _proved_shard(keyed: tuple[int, TableShard], rules: KeyRules, proof: Tally) -> TableShard:
@@ -333,7 +336,7 @@ def _id_partials(keys: list[Any], layout: Layout) -> Iterator[KeyedPartial]:
         yield partition, Partial(partial)
 
 
-def _shard_of(keyed: tuple[int, MergedPartials], layout: Layout) -> Iterator[TableShard]:
+def _shard_of(keyed: Gathered, layout: Layout) -> Iterator[TableShard]:
     partition, merged = keyed
     if merged.partials:  # a trigger can fire an empty pane
         layer = Layer.of(0, sum_partials(merged.partials, layout.partition_bits))

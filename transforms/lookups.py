@@ -10,13 +10,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
 import pyarrow as pa
 from apache_beam.pvalue import AsIter, PCollection
-from apache_beam.transforms.window import GlobalWindows
+from apache_beam.transforms.window import BoundedWindow, GlobalWindows
 from apache_beam.utils.windowed_value import WindowedValue
-from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Integers
 from freqbeam.algorithms.errors import InputError, OptionError
 from freqbeam.algorithms.table.count_table import CountTable, TableShard
 from freqbeam.dataio.keys.extraction import respelled
@@ -31,7 +30,7 @@ from freqbeam.transforms.windowing import fires_once
 _RECORDS_PER_LOOKUP = 2**15
 
 
-def batch_counts(table: CountTable, batch: Arrow, columns: Sequence[str]) -> NDArray[np.int64]:
+def batch_counts(table: CountTable, batch: Arrow, columns: Sequence[str]) -> Integers:
     """The count of each row's key."""
     for name in columns:
         if name not in batch.column_names:
@@ -65,14 +64,16 @@ class _Lookup(Transform):
             raise OptionError(f"{name} needs at least one column")
         if checked_elements(elements) != "batches" and columns is None:
             raise OptionError(f"`elements` is for batches, so {name} needs `columns` with it")
-        self._table, self._key, self._elements = table, key_function(key), elements
+        self._table = table
+        self._key = key_function(key)
+        self._elements = elements
         self._columns = [columns] if isinstance(columns, str) else columns
 
     def _look_up(
         self,
         values: PCollection[Any],
         on_record: Callable[[Any, int], Iterable[Any]],
-        on_batch: Callable[[Arrow, NDArray[np.int64]], Arrow],
+        on_batch: Callable[[Arrow, Integers], Arrow],
         element_type: Any,
     ) -> PCollection[Any]:
         name = type(self).__name__
@@ -84,11 +85,11 @@ class _Lookup(Transform):
                 "give it the PCollection that comes after beam.WindowInto"
             )
         digests = typed(self._table | "Digest" >> beam.Map(_digest), int)
-        fn = (
-            _BatchesFn(has_windows, self._columns, on_batch)
-            if self._columns
-            else _RecordsFn(has_windows, self._key, on_record)
-        )
+        fn: _TableFn
+        if self._columns:
+            fn = _BatchesFn(has_windows, self._columns, on_batch)
+        else:
+            fn = _RecordsFn(has_windows, self._key, on_record)
         found = values | "Look up" >> beam.ParDo(fn, AsIter(self._table), AsIter(digests))
         found = typed(found, element_type or Any)
         return as_elements(found, self._elements, _no_sample) if self._columns else found
@@ -131,7 +132,7 @@ class AttachCounts(_Lookup):
     def expand(self, values: PCollection[Any]) -> PCollection[Any]:
         name = self._name
 
-        def with_column(batch: Arrow, counts: NDArray[np.int64]) -> Arrow:
+        def with_column(batch: Arrow, counts: Integers) -> Arrow:
             if name in batch.column_names:
                 raise InputError(f"a batch has a column {name!r} already: choose another `name`")
             return batch.append_column(name, pa.array(counts))
@@ -177,10 +178,12 @@ class FilterByCount(_Lookup):
             raise OptionError("FilterByCount needs min_count, max_count or both")
         require_at_least(0, min_count=min_count)
         require_at_least(min_count or 0, max_count=max_count)
-        self._bounds = min_count or 0, 2**63 - 1 if max_count is None else max_count
+        self._least = min_count or 0
+        self._most = 2**63 - 1 if max_count is None else max_count
 
     def expand(self, values: PCollection[Any]) -> PCollection[Any]:
-        least, most = self._bounds
+        least = self._least
+        most = self._most
         return self._look_up(
             values,
             lambda record, count: [record] if least <= count <= most else [],
@@ -215,8 +218,10 @@ class _Tables:
     def get(self, shards: Iterable[TableShard], digests: Iterable[int]) -> CountTable:
         version = functools.reduce(operator.xor, digests, 0)
         with self._lock:
-            if (table := self._held.get(version)) is None:
-                table = self._held[version] = CountTable(shards)
+            table = self._held.get(version)
+            if table is None:
+                table = CountTable(shards)
+                self._held[version] = table
             return table
 
 
@@ -226,14 +231,15 @@ class _TableFn(beam.DoFn):
     def __init__(self, has_windows: bool) -> None:
         self._has_windows = has_windows
         self._shared: OncePerProcess[_Tables] = OncePerProcess()
-        self._tables: dict[Any, CountTable] = {}
+        self._tables: dict[BoundedWindow | None, CountTable] = {}
 
     def start_bundle(self) -> None:
         if self._tables:
-            self._earlier, self._tables = self._tables, {}
+            self._earlier = self._tables  # held, so that this bundle need not load them again
+            self._tables = {}
 
     def _table(
-        self, window: Any, shards: Iterable[TableShard], digests: Iterable[int]
+        self, window: BoundedWindow | None, shards: Iterable[TableShard], digests: Iterable[int]
     ) -> CountTable:
         window = window if self._has_windows else None  # one table serves every window
         if window not in self._tables:
@@ -242,11 +248,14 @@ class _TableFn(beam.DoFn):
 
 
 class _BatchesFn(_TableFn):
+    """A DoFn that looks up all the rows of an Arrow batch at once."""
+
     def __init__(
         self, has_windows: bool, columns: Sequence[str], use: Callable[..., Arrow]
     ) -> None:
         super().__init__(has_windows)
-        self._columns, self._use = columns, use
+        self._columns = columns
+        self._use = use
 
     def process(
         self,
@@ -266,7 +275,8 @@ class _RecordsFn(_TableFn):
         self, has_windows: bool, key: Callable[[Any], Any] | None, use: Callable[..., Iterable[Any]]
     ) -> None:
         super().__init__(has_windows)
-        self._key, self._use = key, use
+        self._key = key
+        self._use = use
 
     def start_bundle(self) -> None:
         super().start_bundle()

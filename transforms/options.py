@@ -14,8 +14,9 @@ Key: TypeAlias = Callable[[Any], Any] | str | Sequence[str]
 
 def settings_of(kind: type[Settings], arguments: Mapping[str, Any], **fixed: Any) -> Settings:
     """A dataclass of options, from those of a constructor's `locals()` that it declares."""
-    names = (option.name for option in options_of(kind))
-    return kind(**{name: arguments[name] for name in names if name in arguments} | fixed)
+    names = [option.name for option in options_of(kind)]
+    given = {name: arguments[name] for name in names if name in arguments}
+    return kind(**(given | fixed))
 
 
 def key_function(key: Key | None) -> Callable[[Any], Any] | None:

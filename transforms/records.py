@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import apache_beam as beam
@@ -21,8 +21,9 @@ from freqbeam.dataio.model.files import Files, PathName, as_files
 from freqbeam.dataio.source.opening import open_files, open_records
 from freqbeam.dataio.source.user_blocks import UserBlocks
 from freqbeam.transforms.elements import Elements, as_elements, checked_elements, sample_batches
+from freqbeam.transforms.engine.audit.output_figures import RecordsWritten
 from freqbeam.transforms.engine.audit.tally import Tally
-from freqbeam.transforms.engine.base import Transform, typed
+from freqbeam.transforms.engine.base import Emitted, OutputTypes, Transform, typed
 from freqbeam.transforms.engine.checks import require_start
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBlock
 from freqbeam.transforms.engine.outputs.fates import JudgedRecords
@@ -74,8 +75,8 @@ class _Select(Transform):
         selecting = SelectionJob.on(begin.pipeline, source, reference, selection, self._method)
         consumer = SelectRecords(selecting.judge, _AsArrow(selection.added_column))
         outputs = begin | RunSelection(selecting, consumer, functools.partial(_prove, selecting))
-        first, *deferred = outputs["records"]
-        batches = (first, *deferred) | "Records" >> beam.Flatten() if deferred else first
+        parts = tuple(outputs["records"])
+        batches = parts[0] if len(parts) == 1 else parts | "Records" >> beam.Flatten()
         sample = functools.partial(_sample_schemas, source, selection)
         return as_elements(typed(batches, pa.RecordBatch), self._elements, sample)
 
@@ -242,13 +243,16 @@ class _AsArrow(NamedTuple):
     count_column: str | None
 
     @property
-    def outputs(self) -> Mapping[str, Any]:
+    def outputs(self) -> OutputTypes:
         return {"records": pa.RecordBatch}
 
-    def take(self, block: AnnotatedBlock, batches: Iterable[JudgedRecords]) -> Iterator[Any]:
-        for records, counts, kept, _ in batches:
+    def take(self, block: AnnotatedBlock, batches: Iterable[JudgedRecords]) -> Emitted:
+        for judged in batches:
+            kept = judged.kept
             if kept.any():
-                batch = with_counts(to_arrow(records.filter(kept)), self.count_column, counts[kept])
+                batch = to_arrow(judged.records.filter(kept))
+                batch = with_counts(batch, self.count_column, judged.counts[kept])
+                block.tally.add(RecordsWritten(kept=len(batch)))
                 yield beam.TaggedOutput("records", batch)
 
 

@@ -47,7 +47,8 @@ class RowMaker:
     """
 
     def __init__(self, schema: pa.Schema, *, converts: bool) -> None:
-        self._schema, self._converts = schema, converts
+        self._schema = schema
+        self._converts = converts
         self._row = row_type(schema).user_type
         self._values = [_value_maker(field.type) for field in schema]
 
@@ -55,16 +56,21 @@ class RowMaker:
         return _row_maker, (self._schema, self._converts)
 
     def __call__(self, batch: pa.RecordBatch | pa.Table) -> Iterable[Any]:
-        columns = (column.to_pylist() for column in self._conformed(pa.table(batch)).columns)
-        pairs = zip(self._values, columns, strict=True)
-        return map(self._row, *(map(make, column) if make else column for make, column in pairs))
+        table = self._conformed(pa.table(batch))
+        columns = []
+        for make, column in zip(self._values, table.columns, strict=True):
+            values = column.to_pylist()
+            columns.append(map(make, values) if make else values)
+        return map(self._row, *columns)
 
     def _conformed(self, table: pa.Table) -> pa.Table:
+        """The Arrow table in the rows' schema, with nulls for the columns that it lacks."""
         schema = self._schema
         for at, field in enumerate(_plain_schema(table.schema, pa.null())):
             if field.name not in schema.names:
                 raise InputError(f"the rows' schema has no column {field.name!r}: {_WAY_OUT}")
-            wanted, column = schema.field(field.name).type, table.column(at)
+            wanted = schema.field(field.name).type
+            column = table.column(at)
             is_cast = wanted in _SCALARS if self._converts else wanted == pa.string()
             try:
                 column = column.cast(field.type)
@@ -113,7 +119,9 @@ def _plain(kind: pa.DataType, null: pa.DataType) -> pa.DataType:
         return pa.float64()
     if "binary" in str(kind):
         return pa.binary()
-    return {pa.null(): null, pa.bool_(): kind}.get(kind, pa.string())
+    if types.is_null(kind):
+        return null
+    return kind if types.is_boolean(kind) else pa.string()
 
 
 def _hint(kind: pa.DataType) -> Any:
@@ -129,11 +137,15 @@ def _hint(kind: pa.DataType) -> Any:
 
 def _value_maker(kind: pa.DataType) -> Callable[[Any], Any] | None:
     """A function that turns the dicts inside a value into rows; None if it has no dicts."""
-    if pa.types.is_list(kind) and (item := _value_maker(kind.value_type)):
-        return lambda items: items and list(map(item, items))
+    if pa.types.is_list(kind):
+        make_item = _value_maker(kind.value_type)
+        if make_item is None:
+            return None
+        return lambda items: items and list(map(make_item, items))
     if not pa.types.is_struct(kind):
         return None
-    row, makers = row_type(kind).user_type, [_value_maker(field.type) for field in kind]
+    row = row_type(kind).user_type
+    makers = [_value_maker(field.type) for field in kind]
 
     def make(fields: dict[str, Any] | None) -> Any:
         if fields is None:
@@ -146,5 +158,6 @@ def _value_maker(kind: pa.DataType) -> Callable[[Any], Any] | None:
 
 def _identifier(name: str) -> str:
     name = "".join(letter if f"_{letter}".isidentifier() else "_" for letter in name)
-    name = name if name.isidentifier() and not name.startswith("_") else f"f{name}"
+    if not name.isidentifier() or name.startswith("_"):
+        name = f"f{name}"
     return f"{name}_" if keyword.iskeyword(name) else name

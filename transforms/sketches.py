@@ -36,7 +36,8 @@ class _Accumulator:
     def hash_batch(self, at_least: int) -> Self:
         if len(self.keys) >= at_least:
             self.pile.add_keys(self.keys, self.weights or None)
-            self.keys, self.weights = [], []
+            self.keys = []
+            self.weights = []
         return self
 
     def sketch(self) -> AnySketch:
@@ -56,7 +57,8 @@ class _Accumulator:
 class _SketchFn(beam.CombineFn):
     def __init__(self, settings: Settings, *, weighted: bool = False) -> None:
         super().__init__()
-        self.settings, self._weighted = settings, weighted
+        self.settings = settings
+        self._weighted = weighted
 
     def create_accumulator(self) -> _Accumulator:
         return _Accumulator(Pile(self.settings))

@@ -75,7 +75,8 @@ class WriteTable(Transform):
 
     def __init__(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         super().__init__()
-        self._folder, self._overwrite = os.fspath(folder), overwrite
+        self._folder = os.fspath(folder)
+        self._overwrite = overwrite
 
     def expand(self, table: PCollection[TableShard]) -> PCollection[str]:
         require_bounded_and_global(table, "WriteTable")
@@ -102,6 +103,7 @@ def table_summary(totals: Tally, grouping: int) -> dict[str, Any]:
 def stage_table_shard(
     shard: TableShard, publication: Publication, grouping: int = 0, subfolder: str = ""
 ) -> Tally:
+    """Stages a shard's file, and returns the tally that lists it."""
     stored = StoredTable(len(shard.shard), len(shard.shard.exceptions), shard.shard.covered_ids)
     staged = StagedFiles([stage_shard(publication, shard, subfolder)])
     return Tally().add(stored, grouping).add(staged, grouping)
@@ -114,7 +116,8 @@ def _stage(shard: TableShard, publication: Publication, run: str) -> _StagedShar
 
 
 def _commit(_: bytes, shards: Iterable[_StagedShard], publication: Publication, run: str) -> str:
-    totals, tables = Tally(), set()
+    totals = Tally()
+    tables = set()
     for shard in shards:
         totals.update(Tally.from_bytes(shard.tally))
         tables.add((shard.seed, shard.rules))

@@ -209,5 +209,3 @@ class Findings:
                 later = replies.answers(ids[rows], block, Address(round, self.grouping), bits)
                 answers.represents[rows], answers.total[rows] = later
         return answers
-
-    standing = answers

@@ -73,9 +73,6 @@ class Answers(NamedTuple):
         return cls(np.empty(size, np.bool_), np.empty(size, np.uint64))
 
 
-Standing = Answers
-
-
 class Replies(Protocol):
     """The replies that a block can read, in either form."""
 

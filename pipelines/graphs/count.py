@@ -52,18 +52,10 @@ def count(
 ) -> dict[str, Any] | None:
     """Returns the summary, with `extra` added, or None if the job is still running elsewhere."""
     publication = Publication(output.folder, overwrite=output.overwrite)
-    rereads = output.has_rows or output.top or source.files.skip_malformed
-    last_read = "rows" if output.has_rows else "top keys" if rereads else None
-    needs = Needs(
-        table=not output.is_passing,
-        top=output.top,
-        ceiling=output.ceiling,
-        reread=last_read,
-        drafts=bool(rereads) and not output.orders,
-        only_top=not output.has_rows,
-        observe=sketch.observer if sketch else None,
-    )
-    groupings = [Grouping((column,)) for column in range(len(source.columns)) if output.each]
+    needs = _needs(source, output, sketch)
+    groupings = []
+    if output.each:
+        groupings = [Grouping((column,)) for column in range(len(source.columns))]
 
     def build(pipeline: beam.Pipeline) -> None:
         job = Job.on(pipeline, [source], method, needs, groupings=groupings)
@@ -75,14 +67,31 @@ def count(
             reread = Reread(job, aside(TopKeysOnly(job, output.min_count)))
         counted = pipeline | ExactCount(job, drafting(job, reread.consumer))
         stage = flat_map(result.stage_shard, AsSingleton(counted.plan))
-        found = [typed(counted.table | "Stage table" >> stage, Tally)]
-        if rereads:
-            found += (counted | reread).tallies
+        tallies = [typed(counted.table | "Stage table" >> stage, Tally)]
+        if needs.reread:
+            tallies += (counted | reread).tallies
         if sketch:
-            found.append(sketch.stage(counted, publication))
-        _ = tuple(found) | "Publish" >> SumTallies(result.publish, earlier=counted.totals)
+            tallies.append(sketch.stage(counted, publication))
+        _ = tuple(tallies) | "Publish" >> SumTallies(result.publish, earlier=counted.totals)
 
     return run_and_publish(build, publication, runner, source)
+
+
+def _needs(source: FileSource, output: CountOutput, sketch: SketchBesideCount | None) -> Needs:
+    reread = None
+    if output.has_rows:
+        reread = "rows"
+    elif output.top or source.files.skip_malformed:
+        reread = "top keys"
+    return Needs(
+        table=not output.is_passing,
+        top=output.top,
+        ceiling=output.ceiling,
+        reread=reread,
+        drafts=reread is not None and not output.orders,
+        only_top=not output.has_rows,
+        observe=sketch.observer if sketch else None,
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,12 +117,15 @@ class _Result:
     def publish(self, totals: Tally) -> None:
         self._prove(totals)
         publication = of_this_run(self.publication, totals)
-        staged, summaries = [*totals.get(StagedFiles).files], {}
+        staged = list(totals.get(StagedFiles).files)
+        summaries = {}
         for grouping in self.job.groupings:
             if self.output.has_rows and not totals.get(RowsMade, grouping).rows:
                 self.files.stage_empty(RowSet.of(self.job, grouping, block_name(0), totals, totals))
-            files, subfolder = totals.get(StagedFiles, grouping).files, self._subfolder(grouping)
-            summaries[subfolder.rstrip("/")] = summary = self._summary(grouping, totals)
+            files = totals.get(StagedFiles, grouping).files
+            subfolder = self._subfolder(grouping)
+            summary = self._summary(grouping, totals)
+            summaries[subfolder.rstrip("/")] = summary
             staged += files
             if self.output.each:
                 staged.append(_stage_summary(publication, subfolder, summary, files))
@@ -126,20 +138,25 @@ class _Result:
             check_rows(job, self.output, totals)
         elif job.needs.reread:
             check_step(job, totals, job.output_step)
-        for grouping in job.groupings if job.needs.table else ():
-            stored, counted = totals.get(StoredTable, grouping), totals.get(Statistics, grouping)
-            require(stored.keys, counted.distinct, "the stored table's size", "the keys counted")
+        if not job.needs.table:
+            return
+        for grouping in job.groupings:
+            stored = totals.get(StoredTable, grouping).keys
+            counted = totals.get(Statistics, grouping).distinct
+            require(stored, counted, "the stored table's size", "the keys counted")
 
     def _subfolder(self, grouping: int) -> str:
         """Where a grouping's files go. A column's name is used as far as it is safe in a path."""
         if not self.output.each:
             return ""
         names = [re.sub(r"[^\w-]", "_", name)[:60] or "_" for name in self.source.columns]
-        clashes = [name.casefold() for name in names].count(names[grouping].casefold()) > 1
-        return f"{names[grouping]}.{grouping + 1}/" if clashes else f"{names[grouping]}/"
+        name = names[grouping]
+        clashes = [other.casefold() for other in names].count(name.casefold()) > 1
+        return f"{name}.{grouping + 1}/" if clashes else f"{name}/"
 
     def _summary(self, grouping: int, totals: Tally) -> dict[str, Any]:
-        output, source = self.output, self.source
+        output = self.output
+        source = self.source
         return {
             "key_columns": [source.columns[grouping]] if output.each else list(source.columns),
             "weight_column": source.files.weight,
@@ -158,6 +175,7 @@ class _Result:
 def _stage_summary(
     publication: Publication, subfolder: str, summary: dict[str, Any], files: Iterable[Staged]
 ) -> Staged:
+    """Stages the summary of one column's subfolder, which makes that a result of its own."""
     listing: dict[str, list[str]] = {}
     for file in sorted(files):
         listing.setdefault(file.role, []).append(file.name.removeprefix(subfolder))

@@ -112,7 +112,12 @@ def compare_exactly(
     if len(sources[0].columns) != len(sources[1].columns):
         raise OptionError("both inputs need the same number of key columns")
     columns = tuple(range(len(sources[0].columns)))
-    groupings = [Grouping(columns, side, null) for null in (False, True) for side in (0, 1, None)]
+    # In the order of ExactComparison's fields.
+    groupings = [
+        Grouping(columns, source=side, with_null=with_null)
+        for with_null in (False, True)
+        for side in (0, 1, None)
+    ]
     needs = Needs(table=False)
     if top:
         needs = Needs(table=False, reread="changes", every_total=True, drafts=True)
@@ -127,20 +132,25 @@ def compare_exactly(
             counted = pipeline | ExactCount(job, drafting(job, consumer))
             totals = counted.totals
             if top:
-                found = (counted | Reread(job, consumer)).tallies
-                totals = tuple(found) | "Sum changes" >> SumTallies(earlier=totals)
+                tallies = (counted | Reread(job, consumer)).tallies
+                totals = tuple(tallies) | "Sum changes" >> SumTallies(earlier=totals)
             _ = totals | "Hand back" >> beam.Map(_hand_back, path)
 
         runner.run(build)
         totals = Tally.from_bytes(storage.read_bytes(path))
-    job = jobs[0]
-    if top:
+    return _comparison(jobs[0], totals)
+
+
+def _comparison(job: Job, totals: Tally) -> ExactComparison:
+    """Proves the last read, and takes the result out of the job's totals."""
+    if job.needs.reread:
         check_step(job, totals, job.output_step)
     progress.tell(input_notes(job, totals))
     moved = bytes_moved(job, totals, job.groupings)
     statistics = (totals.get(Statistics, grouping) for grouping in job.groupings)
+    is_composite = len(job.scan.sources[0].columns) > 1
     changes = [
-        change._asdict() | {"key": shown_key(change.key, len(columns) > 1)}
+        change._asdict() | {"key": shown_key(change.key, is_composite)}
         for change in totals.get(TopChanges).best
     ]
     return ExactComparison._make([*statistics, moved, changes])

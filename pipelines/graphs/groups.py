@@ -48,21 +48,22 @@ def count_groups(
 
     def build(pipeline: beam.Pipeline) -> None:
         job = Job.on(pipeline, [source], method, needs, groupings=[Grouping(by_group=True)])
-        result = _Result(
-            job, source, RowFiles(publication, "groups", "groups", output), extra or {}
-        )
+        files = RowFiles(publication, "groups", "groups", output)
+        result = _Result(job, source, files, extra or {})
         consumer = SettingMalformedAside(publication, groups.SumGroups(job))
         counted = pipeline | ExactCount(job, drafting(job, consumer))
         summed = counted | Reread(job, consumer)
         inputs = tuple(summed.outputs["sums"]), tuple(summed.tallies), counted.totals
-        totals, *found = inputs | groups.WriteGroups(job, result.files, output.top)
-        _ = tuple(found) | "Publish" >> SumTallies(result.publish, earlier=totals)
+        totals, *tallies = inputs | groups.WriteGroups(job, result.files, output.top)
+        _ = tuple(tallies) | "Publish" >> SumTallies(result.publish, earlier=totals)
 
     return run_and_publish(build, publication, runner, source)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Result:
+    """The last step of the job: one worker proves what the others staged, and publishes it."""
+
     job: Job
     source: FileSource
     files: RowFiles
@@ -77,7 +78,8 @@ class _Result:
         publication.commit(staged, self._summary(totals) | dict(self.extra))
 
     def _summary(self, totals: Tally) -> dict[str, Any]:
-        source, output = self.source, self.files.output
+        source = self.source
+        output = self.files.output
         return {
             "kind": "groups",
             "key_columns": list(source.columns),

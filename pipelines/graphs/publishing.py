@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, BinaryIO, ClassVar
 
 import apache_beam as beam
@@ -24,6 +24,7 @@ from freqbeam.pipelines.launch.runner import Runner
 from freqbeam.transforms.engine.audit.output_figures import StagedFiles
 from freqbeam.transforms.engine.audit.read_figures import Run
 from freqbeam.transforms.engine.audit.tally import Tally
+from freqbeam.transforms.engine.base import OutputTypes
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBatch, AnnotatedBlock, Consumer
 from freqbeam.transforms.engine.outputs.distinct_keys import block_name
 from freqbeam.transforms.engine.outputs.row_sinks import Outputs, RowSet, RowTarget
@@ -38,7 +39,7 @@ def run_and_publish(
     runner: Runner,
     *sources: FileSource,
 ) -> dict[str, Any] | None:
-    """Returns the summary, or None if the job is still running elsewhere."""
+    """Runs a pipeline that commits a result. Returns its summary, or None if it runs elsewhere."""
     _spare_sources(publication, sources)
     publication.check()
     is_small = all(_suits_one_worker(source.survey, runner) for source in sources)
@@ -52,7 +53,7 @@ def run_and_publish(
 
 
 def _suits_one_worker(survey: Survey, runner: Runner) -> bool:
-    """Tiny splits are mostly Python's work, and threads would only fight over its lock."""
+    """Whether the splits are so tiny that threads would only fight over Python's lock."""
     if survey.splits <= 1:
         return survey.records < 2**20
     if runner.has_processes and survey.splits > _SPLITS_WORTH_PROCESSES:
@@ -61,7 +62,7 @@ def _suits_one_worker(survey: Survey, runner: Runner) -> bool:
 
 
 def _spare_sources(publication: Publication, sources: Sequence[FileSource]) -> None:
-    """Rows may be rolled up into their own folder. No other input may be replaced."""
+    """Refuses to replace an input. Only rows may be rolled up into their own folder."""
     try:
         old = read_summary(publication.folder)
     except (FormatError, OSError):  # there is none, or the publication's own check will say why
@@ -71,21 +72,23 @@ def _spare_sources(publication: Publication, sources: Sequence[FileSource]) -> N
     replaced = {
         directories.real(storage.join(publication.folder, name)) for name in listed_files(old)
     }
-    for file in (file for source in sources for file in list_files(source.files.paths)):
-        if directories.real(file.path) in replaced:
-            raise OutputError(
-                f"{file.path} is an input, and would be replaced: choose another folder"
-            )
+    for source in sources:
+        for file in list_files(source.files.paths):
+            if directories.real(file.path) in replaced:
+                raise OutputError(
+                    f"{file.path} is an input, and would be replaced: choose another folder"
+                )
 
 
 def of_this_run(publication: Publication, totals: Tally) -> Publication:
+    """The publication with the run's id, which is not known when the pipeline is built."""
     return publication.for_run(totals.get(Run).id)
 
 
 def staging(
     publication: Publication, role: str, name: str, tally: Tally, *scope: int
 ) -> contextlib.AbstractContextManager[BinaryIO]:
-    """A file of the result, which is listed in the statistics once it is whole."""
+    """A file of the result, which is listed in the tally once it is whole."""
 
     def done(file: Staged) -> None:
         tally.add(StagedFiles([file]), *scope)
@@ -108,15 +111,17 @@ class RowFiles:
     stem: str
     output: CountOutput
     subfolders: Sequence[str] = ("",)
-    outputs: ClassVar[Mapping[str, Any]] = {}
+    outputs: ClassVar[OutputTypes] = {}
 
     @contextlib.contextmanager
     def open(self, rows: RowSet) -> Iterator[RowTarget]:
-        output, publication = self.output, of_this_run(self.publication, rows.totals)
+        output = self.output
+        publication = of_this_run(self.publication, rows.totals)
         if not output.has_rows:
             yield RowTarget(lambda more: ())
             return
-        folder, format = self.subfolders[rows.grouping], output.row_format
+        folder = self.subfolders[rows.grouping]
+        format = output.row_format
         name = f"{folder}{self.stem}-{publication.run}-{rows.name}.{format}"
         with (
             staging(publication, self.role, name, rows.tally, rows.grouping) as file,
@@ -145,7 +150,7 @@ class SettingMalformedAside:
     consumer: Consumer
 
     @property
-    def outputs(self) -> Mapping[str, Any]:
+    def outputs(self) -> OutputTypes:
         return self.consumer.outputs
 
     def wants(self, block: int, summary: BlockSummary, totals: Tally) -> bool:

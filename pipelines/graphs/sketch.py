@@ -41,7 +41,7 @@ _STATISTICS = "statistics"
 def write_sketch(
     files: Files, settings: Settings, output: str, runner: Runner, *, overwrite: bool = False
 ) -> Sketches | None:
-    """The job writes `output` itself. Returns None if it is still running elsewhere."""
+    """Sketches files into `output`. Returns None if the job is still running elsewhere."""
     check_output(output, overwrite=overwrite)
     source = open_files(files)
     with runner.scratch() as folder:
@@ -59,9 +59,8 @@ def sketch_inputs(
         for number, source in enumerate(sources):
             folder = storage.join(scratch, str(number))
             outputs = {storage.join(folder, one.kind + SUFFIX): one for one in settings}
-            readings.append(
-                _Reading(source, outputs, folder, overwrite=True, label=f" {number + 1}")
-            )
+            label = f" {number + 1}"
+            readings.append(_Reading(source, outputs, folder, overwrite=True, label=label))
 
         def build(pipeline: beam.Pipeline) -> None:
             for reading in readings:
@@ -114,13 +113,14 @@ class SketchBesideCount:
         return SketchObserver(self._settings)
 
     def stage(self, counted: Counted, publication: Publication) -> beam.PCollection[Tally]:
-        """Gives the statistics that list the sketch's file."""
+        """Stages the sketch, and gives the tally that lists its file."""
         sketch = counted.observed | AssembleSketch(self._settings)
         stage = beam.Map(_stage, publication, AsSingleton(counted.plan))
         return typed(sketch | "Stage sketch" >> stage, Tally)
 
 
 def _of_files(settings: Settings, files: Files) -> Settings:
+    """The settings, with the key and the rules that a sketch of these files remembers."""
     return dataclasses.replace(settings, key=tuple(files.key), rules=files.rules)
 
 

@@ -39,8 +39,11 @@ def histogram_summary(job: Job, totals: Tally, grouping: int, survey: Survey) ->
     is_composite = len(job.scan.groupings[grouping].columns) > 1
     best = totals.get(TopKeys, grouping).best
     top = [{"key": shown_key(key, is_composite), "count": count} for count, key in best]
-    names = [*pass_names(job.layout), job.needs.reread or "top keys"]
-    stages = [{"name": name} | _stage(job, totals, grouping, n) for n, name in enumerate(names)]
+    passes = [
+        {"name": name} | _costs(totals, grouping, step) | _checks(job, totals, grouping, step)
+        for step, name in enumerate(pass_names(job.layout))
+    ]
+    last_read = _costs(totals, grouping, job.output_step)
     return statistics | {
         **_reading(job, totals, grouping, survey),
         "top_keys": top,
@@ -53,8 +56,8 @@ def histogram_summary(job: Job, totals: Tally, grouping: int, survey: Survey) ->
         "partitions": 2**job.layout.partition_bits,
         "estimated_records": sum(source.estimate().records for source in job.scan.sources),
         "failure_probability": _failure_probability(job, totals, grouping),
-        "per_pass": stages[:-1],
-        "output_stage": stages[-1],
+        "per_pass": passes,
+        "output_stage": {"name": job.needs.reread or "top keys"} | last_read,
         "count_of_counts": count_of_counts,
     }
 
@@ -66,7 +69,9 @@ def selection_summary(
     reference: FileSource | History | None,
 ) -> dict[str, Any]:
     """What `dedup` and `filter` have to say."""
-    job, selection, rules = selecting.job, selecting.judge.selection, selecting.judge.rules
+    job = selecting.job
+    selection = selecting.judge.selection
+    rules = selecting.judge.rules
     fates = totals.get(RecordFates)
     unlisted = {"kept", "spared"} if rules.unit else {"kept", "spared", "no_unit_left"}
     removed = {fate: records for fate, records in vars(fates).items() if fate not in unlisted}
@@ -75,7 +80,7 @@ def selection_summary(
         "command": "dedup" if selection.first_only else "filter",
         "key_columns": list(source.columns),
         **{option.name: getattr(selection, option.name) for option in options_of(selection)},
-        "kept": fates.kept + fates.spared,
+        "kept": fates.staying,
         "removed": removed,
     }
     if selecting.counts:
@@ -85,7 +90,7 @@ def selection_summary(
     if rules.unit:
         summary["units"] = vars(totals.get(UnitFates))
     if not rules.one_key_at_most:  # the histogram counts the keys, which are then many more
-        summary["records"] = sum(vars(fates).values())
+        summary["records"] = fates.records
     if reference:
         read = input_summary(reference.survey, totals.get(ReadStatistics, 1))
         summary["against"] = read | {"key_columns": list(reference.columns)}
@@ -118,15 +123,18 @@ def _reading(job: Job, totals: Tally, grouping: int, survey: Survey) -> dict[str
 
 
 def bytes_moved(job: Job, totals: Tally, groupings: Sequence[int]) -> dict[str, int]:
-    """All groupings share the reads and the bookkeeping. The first one accounts for those."""
+    """The bytes of these groupings. The first accounts for the reads and bookkeeping of all."""
     steps = range(job.output_step + 1)
     total = PassMetrics.total(
         [totals.get(PassMetrics, g, step) for g in groupings for step in steps]
     )
-    bookkeeping = totals.get(Bookkeeping).bytes * (0 in groupings)
-    read = BytesRead.total([totals.get(BytesRead, step) for step in steps])
+    bookkeeping = 0
+    read = 0
+    if 0 in groupings:
+        bookkeeping = totals.get(Bookkeeping).bytes
+        read = sum(totals.get(BytesRead, step).fetched for step in steps)
     return {
-        "read_bytes": read.fetched * (0 in groupings),
+        "read_bytes": read,
         "shuffle_bytes": total.shuffled + bookkeeping,
         "broadcast_bytes": total.broadcast,
         "held_bytes": total.held,
@@ -164,27 +172,34 @@ def job_summary(by_subfolder: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
     )
 
 
-def _stage(job: Job, totals: Tally, grouping: int, step: int) -> dict[str, int]:
-    blocks, metrics = totals.get(BlocksRead, step), totals.get(PassMetrics, grouping, step)
-    stage = {
+def _costs(totals: Tally, grouping: int, step: int) -> dict[str, Any]:
+    """What one step read and moved."""
+    blocks = totals.get(BlocksRead, step)
+    read = totals.get(BytesRead, step)
+    moved = totals.get(PassMetrics, grouping, step)
+    return {
         "blocks_read": blocks.from_source,
         "blocks_cached": blocks.from_memory,
-        "read_bytes": totals.get(BytesRead, step).fetched,
-        "cached_bytes": totals.get(BytesRead, step).cached,
-        "shuffle_bytes": metrics.shuffled,
-        "broadcast_bytes": metrics.broadcast,
-        "held_bytes": metrics.held,
+        "read_bytes": read.fetched,
+        "cached_bytes": read.cached,
+        "shuffle_bytes": moved.shuffled,
+        "broadcast_bytes": moved.broadcast,
+        "held_bytes": moved.held,
     }
-    if step == job.output_step:
-        return stage
-    checked = failed = 0
-    if step % 2:
-        occupancy = totals.get(Occupancy, grouping)
-        checked = checks_of(job.layout)[step // 2].units(occupancy)
-        failed = len(totals.get(Verdict, grouping, step // 2).failed.prefixes)
-        if step == job.output_step - 2 and len(job.findings(totals, grouping).unchecked.prefixes):
-            failed = min(checked, failed + (len(occupancy.overfull) or checked))
-    return stage | {"checked": checked, "failed": failed}
+
+
+def _checks(job: Job, totals: Tally, grouping: int, step: int) -> dict[str, Any]:
+    """How many ranges of ids a pass checked, and how many of those must be counted again."""
+    if step % 2 == 0:  # a round, which checks nothing
+        return {"checked": 0, "failed": 0}
+    occupancy = totals.get(Occupancy, grouping)
+    checked = checks_of(job.layout)[step // 2].units(occupancy)
+    failed = len(totals.get(Verdict, grouping, step // 2).failed.prefixes)
+    is_last_check = step == job.output_step - 2
+    if is_last_check and len(job.findings(totals, grouping).unchecked.prefixes):
+        unchecked = len(occupancy.overfull) or checked
+        failed = min(checked, failed + unchecked)
+    return {"checked": checked, "failed": failed}
 
 
 def shown_key(key: bytes | None, is_composite: bool) -> str | list[str | None] | None:
@@ -196,8 +211,9 @@ def shown_key(key: bytes | None, is_composite: bool) -> str | list[str | None] |
 
 
 def _failure_probability(job: Job, totals: Tally, grouping: int) -> float:
+    """A bound on the chance that two keys share an id, or that a check passed wrongly."""
     occupancy = totals.get(Occupancy, grouping)
     keys = max(totals.get(Statistics, grouping).distinct, occupancy.cells)  # a reference's too
     collisions = occupancy.colliding + 2**job.layout.partition_bits
-    checks = _CHECKS_PER_COLLISION * collisions * (job.layout.passes > 1)
+    checks = _CHECKS_PER_COLLISION * collisions if job.layout.passes > 1 else 0
     return collision_bound(keys, totals.get(KeysRead, grouping).longest) + checks * _FALSE_ACCEPT

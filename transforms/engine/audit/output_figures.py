@@ -45,6 +45,30 @@ class RecordFates(Sums):
     no_unit_left: int = 0
     spared: int = 0
 
+    @property
+    def records(self) -> int:
+        return sum(vars(self).values())
+
+    @property
+    def staying(self) -> int:
+        return self.kept + self.spared
+
+
+@dataclasses.dataclass(frozen=True)
+class KeyFates(Sums):
+    """Of all the keys that records gave, those that were kept and those that were not."""
+
+    kept: int = 0
+    removed: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class RecordsWritten(Sums):
+    """The records that a sink was left with, to write as kept and as dropped."""
+
+    kept: int = 0
+    dropped: int = 0
+
 
 @dataclasses.dataclass(frozen=True)
 class UnitFates(Sums):
@@ -57,10 +81,17 @@ class UnitFates(Sums):
 
 @dataclasses.dataclass(frozen=True)
 class IdsKept(Sums):
-    """The ids that were stored for a later `against`, and the size of their files."""
+    """The ids that were stored for a later `against`.
+
+    Attributes:
+      keys: how many kept keys they stand for. A filter may keep one key many times.
+      checksum: the sum of their low words.
+    """
 
     count: int = 0
     bytes: int = 0
+    keys: int = 0
+    checksum: int = 0
 
 
 @dataclasses.dataclass(frozen=True)

@@ -70,6 +70,14 @@ class KeysRead:
 
 
 @dataclasses.dataclass(frozen=True)
+class KeysLookedUp(Sums):
+    """The keys that were looked up in a small reference, and how many of those it had."""
+
+    keys: int = 0
+    found: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
 class RankKinds:
     """The kinds of value in a column that ranks the records, each with an example."""
 

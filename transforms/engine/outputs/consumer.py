@@ -14,7 +14,7 @@ import pyarrow as pa
 from freqbeam.algorithms.exact.annotation import Annotation, Annotator
 from freqbeam.algorithms.exact.blocks import Ids, block_number, position_of
 from freqbeam.algorithms.exact.layers import Top
-from freqbeam.algorithms.exact.replies import Standing
+from freqbeam.algorithms.exact.replies import Answers
 from freqbeam.dataio.model.batch import Batch
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import OutputTypes
@@ -95,7 +95,7 @@ def annotated(
     split: Split,
     block: Block,
     batches: Iterable[HashedBatch],
-    answers: dict[int, Standing],
+    answers: dict[int, Answers],
     totals: Tally,
     tally: Tally,
 ) -> Iterator[AnnotatedBlock]:

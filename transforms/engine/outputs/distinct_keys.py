@@ -4,17 +4,18 @@ Each key is written by the block that has its first record, so keys are not shuf
 that several blocks hold is the odd one out: any could be first, so all send it to one place.
 """
 
+import collections
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 from apache_beam.pvalue import AsSingleton
 
-from freqbeam.algorithms.exact.annotation import Place
+from freqbeam.algorithms.arrays import Bytes
+from freqbeam.algorithms.exact.annotation import Annotation, Place
 from freqbeam.algorithms.exact.blocks import position_of, split_of
 from freqbeam.algorithms.exact.ranking import Ranking
 from freqbeam.algorithms.table.statistics import Statistics
@@ -23,8 +24,8 @@ from freqbeam.transforms.engine.audit.ledger import Account, Receipt
 from freqbeam.transforms.engine.audit.output_figures import RowsMade
 from freqbeam.transforms.engine.audit.read_figures import PassMetrics
 from freqbeam.transforms.engine.audit.tally import Tally
-from freqbeam.transforms.engine.base import Step, Transform, tagged
-from freqbeam.transforms.engine.outputs.consumer import AnnotatedBlock, Consumer
+from freqbeam.transforms.engine.base import Emitted, OutputTypes, Step, Transform
+from freqbeam.transforms.engine.outputs.consumer import AnnotatedBlock, AnnotatedKeys, Consumer
 from freqbeam.transforms.engine.outputs.reread import Consumed, Reread
 from freqbeam.transforms.engine.outputs.row_sinks import (
     CountingRows,
@@ -41,8 +42,8 @@ from freqbeam.transforms.engine.passes.accounting import check_partials, check_s
 from freqbeam.transforms.engine.passes.counting import Counted
 from freqbeam.transforms.engine.passes.job import Job
 from freqbeam.transforms.engine.passes.partials import (
+    Gathered,
     KeyedPartial,
-    MergedPartials,
     MergePartials,
     Partial,
 )
@@ -50,9 +51,10 @@ from freqbeam.transforms.engine.passes.splits import BlockSummary
 
 
 def block_name(block: int) -> str:
-    """Names sort as the numbers do."""
+    """A block's part of a file name. Names sort as the numbers do."""
+    name = f"{split_of(block) + 1:07d}"
     position = position_of(block)
-    return f"{split_of(block) + 1:07d}" + (f"_{position:07d}" if position else "")
+    return f"{name}_{position:07d}" if position else name
 
 
 def check_rows(job: Job, ranking: Ranking, totals: Tally) -> None:
@@ -83,63 +85,63 @@ class DistinctKeys(Transform):
         around: Callable[[Consumer], Consumer] = lambda consumer: consumer,
     ) -> None:
         super().__init__()
-        self._job, self._ranking = job, ranking
+        self._job = job
+        self._ranking = ranking
         self._sorts = [Sort(job, ranking, number) for number in range(len(ranking.orders))]
+        # Rows go to the first of these, and each sort writes to the next.
         self._sinks: list[RowSink] = [*map(SortedRuns, self._sorts), CountingRows(sink)]
         self.consumer = around(_FirstRecords(job, self._sinks[0], ranking))
 
     def expand(self, counted: Counted) -> Consumed:
-        job, ranking, sorts, sinks = self._job, self._ranking, self._sorts, self._sinks
-        outputs, tally = counted | "First records" >> Reread(job, self.consumer)
+        job = self._job
+        outputs, tallies = counted | "First records" >> Reread(job, self.consumer)
         undecided = outputs.pop("undecided")[0]  # a draft has none
         if job.layout.passes == 2:
             gathered = undecided | "Gather exceptions" >> MergePartials()
-            write = _WriteExceptions(job, sinks[0])
-            rest = write.over("Write exceptions", gathered, AsSingleton(counted.totals))
-            outputs = {tag: [*made, rest[tag]] for tag, made in outputs.items()}
-            tally.append(rest.tally)
-        for sort, order, sink in zip(sorts, ranking.orders, sinks[1:], strict=True):
-            runs = tuple(outputs["runs"]), tuple(outputs["samples"]), counted.totals
-            outputs, more = runs | f"Sort by {order}" >> SortRows(sort, sink)
-            tally += more
-        return Consumed(outputs, tally)
+            write = _WriteExceptions(job, self._sinks[0])
+            exceptions = write.over("Write exceptions", gathered, AsSingleton(counted.totals))
+            outputs = {tag: [*made, exceptions[tag]] for tag, made in outputs.items()}
+            tallies.append(exceptions.tally)
+        for sort, sink in zip(self._sorts, self._sinks[1:], strict=True):
+            runs = (tuple(outputs["runs"]), tuple(outputs["samples"]), counted.totals)
+            outputs, of_sort = runs | f"Sort by {sort.order}" >> SortRows(sort, sink)
+            tallies += of_sort
+        return Consumed(outputs, tallies)
 
 
 @dataclasses.dataclass(frozen=True)
 class _FirstRecords:
+    """The consumer that makes a row of each key's first record, and sends on undecided ones."""
+
     job: Job
     sink: RowSink
     ranking: Ranking
 
     @property
-    def outputs(self) -> Mapping[str, Any]:
+    def outputs(self) -> OutputTypes:
         return {**self.sink.outputs, "undecided": KeyedPartial}
 
     def wants(self, block: int, summary: BlockSummary, totals: Tally) -> bool:
         return True
 
     def process(self, block: AnnotatedBlock) -> Iterator[beam.TaggedOutput]:
-        undecided: dict[int, list[pa.Table]] = {}
-        floors = {grouping: self._floor(block.totals, grouping) for grouping in block.annotators}
+        groupings = list(block.annotators)
+        floors = {grouping: self._floor(block.totals, grouping) for grouping in groupings}
+        undecided: dict[int, list[pa.Table]] = collections.defaultdict(list)
         with contextlib.ExitStack() as stack:
-            writers = {g: stack.enter_context(self._writer(block, g)) for g in block.annotators}
+            writers = {g: stack.enter_context(self._writer(block, g)) for g in groupings}
             for annotated in noting_top_keys(block, self.ranking.min_count):
-                for grouping, (columns, (place, count, _)) in annotated.keys.items():
-                    if floors[grouping] > 1 or self.ranking.max_count:
-                        place = place * (
-                            (floors[grouping] <= count) & (count <= self.ranking.ceiling)
-                        )
-                    yield from writers[grouping].write(_rows(columns, count, place, Place.FIRST))
-                    if Place.UNDECIDED.value in place:
-                        rows = _rows(columns, count, place, Place.UNDECIDED)
-                        undecided.setdefault(grouping, []).append(rows)
+                for grouping, keys in annotated.keys.items():
+                    places = self._places(keys.annotation, floors[grouping])
+                    yield from writers[grouping].write(_rows(keys, places, Place.FIRST))
+                    if Place.UNDECIDED.value in places:
+                        undecided[grouping].append(_rows(keys, places, Place.UNDECIDED))
             for writer in writers.values():
                 yield from writer.finish()
-        partials = {
-            g: Partial(encode_rows(pa.concat_tables(rows))) for g, rows in undecided.items()
-        }
-        block.tally.add(Receipt.of([*partials.values()]), Account.SENT, self.job.output_step)
-        yield from tagged("undecided", partials.items())
+        for grouping, rows in undecided.items():
+            partial = Partial(encode_rows(pa.concat_tables(rows)))
+            block.tally.add(Receipt.of([partial]), Account.SENT, self.job.output_step)
+            yield beam.TaggedOutput("undecided", (grouping, partial))
 
     def _floor(self, totals: Tally, grouping: int) -> int:
         """The least count that can get a row."""
@@ -148,29 +150,40 @@ class _FirstRecords:
         chosen = self.ranking.chosen(totals.get(Statistics, grouping).count_of_counts)
         return min(chosen, default=self.ranking.min_count)
 
+    def _places(self, annotation: Annotation, floor: int) -> Bytes:
+        """Each record's Place. One whose count gets no row passes for a repeat."""
+        if floor <= 1 and not self.ranking.max_count:
+            return annotation.place
+        gets_row = (floor <= annotation.total) & (annotation.total <= self.ranking.ceiling)
+        return np.where(gets_row, annotation.place, np.uint8(Place.REPEAT))
+
     def _writer(self, block: AnnotatedBlock, grouping: int) -> RowWriter:
-        name = block_name(block.number)
-        return RowWriter(self.sink, RowSet.of(self.job, grouping, name, block.totals, block.tally))
+        rows = RowSet.of(self.job, grouping, block_name(block.number), block.totals, block.tally)
+        return RowWriter(self.sink, rows)
 
 
-def _rows(columns: Sequence[pa.Array], counts: Any, places: Any, wanted: Place) -> pa.Table:
+def _rows(keys: AnnotatedKeys, places: Bytes, wanted: Place) -> pa.Table:
     rows = np.flatnonzero(places == wanted.value)  # NumPy would widen them all for an enum
-    return row_table([take(column, rows) for column in columns], counts[rows])
+    return row_table([take(column, rows) for column in keys.columns], keys.annotation.total[rows])
 
 
 class _WriteExceptions(Step):
     """Writes the exceptions that several blocks hold. They are few, so one worker takes all."""
 
     def __init__(self, job: Job, sink: RowSink) -> None:
-        self._job, self._sink = job, sink
+        self._job = job
+        self._sink = sink
         self.outputs = {**sink.outputs, "tally": Tally}
 
-    def process(self, keyed: tuple[int, MergedPartials], totals: Tally) -> Iterator[Any]:
-        (grouping, merged), job = keyed, self._job
-        tally = Tally().add(merged.receipt, Account.RECEIVED, job.output_step)
-        tally.add(PassMetrics(shuffled=merged.shuffled), grouping, job.output_step)
+    def process(self, gathered: Gathered, totals: Tally) -> Emitted:
+        grouping, merged = gathered
+        step = self._job.output_step
+        tally = Tally()
+        tally.add(merged.receipt, Account.RECEIVED, step)
+        tally.add(PassMetrics(shuffled=merged.shuffled), grouping, step)
         rows = decode_rows(sorted(merged.partials))
-        with RowWriter(self._sink, RowSet.of(job, grouping, "x", totals, tally)) as writer:
-            yield from writer.write(rows.group_by(rows.column_names, False).aggregate([]))
+        distinct = rows.group_by(rows.column_names, use_threads=False).aggregate([])
+        with RowWriter(self._sink, RowSet.of(self._job, grouping, "x", totals, tally)) as writer:
+            yield from writer.write(distinct)
             yield from writer.finish()
         yield tally.tagged()

@@ -13,7 +13,7 @@ import apache_beam as beam
 
 from freqbeam.algorithms.exact.blocks import position_of
 from freqbeam.algorithms.exact.findings import Nodes, Occupancy
-from freqbeam.algorithms.exact.replies import Replies, Standing
+from freqbeam.algorithms.exact.replies import Answers, Replies
 from freqbeam.dataio.storage.meter import ReadMeter
 from freqbeam.transforms.engine.audit.read_figures import BlocksRead
 from freqbeam.transforms.engine.audit.tally import Tally
@@ -81,7 +81,7 @@ class _WeighAndDraft(Weigh):
         split: Split,
         block: Block,
         batches: Iterable[HashedBatch],
-        answers: dict[int, Standing],
+        answers: dict[int, Answers],
         totals: Tally,
     ) -> Draft:
         depends_on = self._ids_that_matter(block, totals)

@@ -40,6 +40,11 @@ from freqbeam.transforms.engine.passes.partials import Partial
 from freqbeam.transforms.engine.passes.scan import Block
 from freqbeam.transforms.engine.passes.splits import Split, Spread
 
+# The input of a step that follows a re-read: two tuples of PCollections from it, and the totals.
+ConsumedInputs = tuple[
+    tuple[beam.PCollection, ...], tuple[beam.PCollection, ...], beam.PCollection[Tally]
+]
+
 
 class Consumed(NamedTuple):
     """Lists of PCollections: the consumer's by tag, and the steps' tallies."""
@@ -130,7 +135,7 @@ class _Annotate(BlockStep):
         for block, batches in job.reader.records(split, split.to_read, meter):
             tally.add(BlocksRead(from_source=1), self.step)
             answers = {
-                grouping: job.findings(totals, grouping).standing(ids, block.number, replies)
+                grouping: job.findings(totals, grouping).answers(ids, block.number, replies)
                 for grouping, ids in block.ids.items()
             }
             with annotated(job, split, block, batches, answers, totals, tally) as annotated_block:

@@ -2,13 +2,14 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple, Protocol
 
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 
+from freqbeam.algorithms.arrays import Integers, Positions, Words
 from freqbeam.algorithms.errors import InputError
 from freqbeam.algorithms.table.sorted_counts import exact_sum
 from freqbeam.dataio.formats.common.rows import Rows
@@ -16,6 +17,7 @@ from freqbeam.dataio.model.batch import Kind
 from freqbeam.dataio.model.read_statistics import ReadStatistics
 from freqbeam.transforms.engine.audit.output_figures import RowsMade
 from freqbeam.transforms.engine.audit.tally import Tally
+from freqbeam.transforms.engine.base import OutputTypes
 from freqbeam.transforms.engine.passes.job import Job
 
 Outputs = Iterable[beam.TaggedOutput]
@@ -39,26 +41,41 @@ class RowSet(NamedTuple):
     tally: Tally
 
     @classmethod
-    def of(cls, job: Job, grouping: int, name: str, totals: Tally, found: Tally) -> "RowSet":
-        names, kinds = job.scan.sources[0].columns, totals.get(ReadStatistics, 0).kinds
-        if len(kinds) > len(names):  # the source could not say beforehand how many there are
-            names = [f"{names[0]}_{number}" for number in range(1, len(kinds) + 1)]
+    def of(cls, job: Job, grouping: int, name: str, totals: Tally, tally: Tally) -> "RowSet":
+        """The set for rows of a grouping's keys."""
+        kinds = totals.get(ReadStatistics, 0).kinds
+        names = key_names(job.scan.sources[0].columns, kinds)
         columns = job.scan.groupings[grouping].columns or range(len(names))
-        kinds = [kinds[column] if kinds else Kind.NULL for column in columns]
-        return cls(grouping, name, Rows.none([names[c] for c in columns], kinds), totals, found)
+        empty = Rows.none(
+            [names[column] for column in columns],
+            [kinds[column] if kinds else Kind.NULL for column in columns],
+        )
+        return cls(grouping, name, empty, totals, tally)
+
+
+def key_names(names: Sequence[str], kinds: Sequence[Kind]) -> Sequence[str]:
+    """The key columns' names. The parts of tuples that nobody has named are numbered."""
+    if len(kinds) <= len(names):
+        return names
+    return [f"{names[0]}_{number}" for number in range(1, len(kinds) + 1)]
 
 
 class RowTarget(NamedTuple):
+    """An open set of rows. Both functions give whatever the sink sends on to later steps."""
+
     add: Callable[[Rows], Outputs]
     finish: Callable[[], Outputs] = tuple
 
 
 class RowSink(Protocol):
+    """Where rows go: to files, to a sort, or into a PCollection."""
+
     @property
-    def outputs(self) -> Mapping[str, Any]:
+    def outputs(self) -> OutputTypes:
         """The element type of each tag that it uses."""
 
-    def open(self, rows: RowSet) -> contextlib.AbstractContextManager[RowTarget]: ...
+    def open(self, rows: RowSet) -> contextlib.AbstractContextManager[RowTarget]:
+        """Starts one set of rows."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +85,7 @@ class CountingRows:
     sink: RowSink
 
     @property
-    def outputs(self) -> Mapping[str, Any]:
+    def outputs(self) -> OutputTypes:
         return self.sink.outputs
 
     @contextlib.contextmanager
@@ -88,7 +105,8 @@ class RowWriter(contextlib.ExitStack):
 
     def __init__(self, sink: RowSink, rows: RowSet) -> None:
         super().__init__()
-        self._sink, self._set = sink, rows
+        self._sink = sink
+        self._set = rows
         self._target: RowTarget | None = None
 
     def write(self, table: pa.Table | pa.RecordBatch) -> Outputs:
@@ -98,7 +116,8 @@ class RowWriter(contextlib.ExitStack):
         *keys, counts = table.columns
         if len(keys) != len(self._set.columns.names):
             raise InputError("the keys have different numbers of parts, so they cannot be rows")
-        self._target = self._target or self.enter_context(self._sink.open(self._set))
+        if self._target is None:
+            self._target = self.enter_context(self._sink.open(self._set))
         rows = dataclasses.replace(self._set.columns, keys=keys, counts=counts.to_numpy())
         return self._target.add(rows)
 
@@ -106,13 +125,23 @@ class RowWriter(contextlib.ExitStack):
         return self._target.finish() if self._target else ()
 
 
-def row_table(keys: Iterable[Any], counts: Any) -> pa.Table:
+def rows_by_number(numbers: Words | Integers) -> Iterator[tuple[int, Positions]]:
+    """Each number that occurs, with the rows that have it, in their order."""
+    order = np.argsort(numbers, kind="stable")
+    found, starts = np.unique(numbers[order], return_index=True)
+    return zip(found.tolist(), np.split(order, starts[1:]), strict=False)
+
+
+def row_table(keys: Iterable[pa.Array], counts: Integers) -> pa.Table:
+    """An Arrow table of key columns and then their counts."""
     columns = [*keys, counts]
     return pa.table(columns, [str(number) for number in range(len(columns))])
 
 
 def encode_rows(table: pa.Table) -> bytes:
-    sink, options = pa.BufferOutputStream(), pa.ipc.IpcWriteOptions(compression="lz4")
+    """An Arrow table as bytes for a shuffle."""
+    sink = pa.BufferOutputStream()
+    options = pa.ipc.IpcWriteOptions(compression="lz4")
     with pa.ipc.new_stream(sink, table.schema, options=options) as stream:
         stream.write_table(table.combine_chunks())
     return sink.getvalue().to_pybytes()

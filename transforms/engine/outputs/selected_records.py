@@ -1,8 +1,8 @@
-"""Whole records, sorted into those that are kept and those that are not, and the proof of it."""
+"""The job that gives whole records back, each kept or dropped, and the proof that they add up."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple, Protocol, Self
+from collections.abc import Iterable
+from typing import NamedTuple, Protocol, Self
 
 import apache_beam as beam
 
@@ -15,10 +15,16 @@ from freqbeam.dataio.model.block_source import BlockSource
 from freqbeam.dataio.model.read_statistics import ReadStatistics
 from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.dataio.source.history import History
-from freqbeam.transforms.engine.audit.output_figures import RecordFates, UnitFates
+from freqbeam.transforms.engine.audit.output_figures import (
+    KeyFates,
+    RecordFates,
+    RecordsWritten,
+    UnitFates,
+)
+from freqbeam.transforms.engine.audit.read_figures import KeysLookedUp
 from freqbeam.transforms.engine.audit.summing import Review, SumTallies
 from freqbeam.transforms.engine.audit.tally import Tally
-from freqbeam.transforms.engine.base import Transform
+from freqbeam.transforms.engine.base import OutputTypes, Transform
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBlock, Consumer
 from freqbeam.transforms.engine.outputs.drafts import drafting
 from freqbeam.transforms.engine.outputs.fates import Judge, JudgedRecords
@@ -28,19 +34,21 @@ from freqbeam.transforms.engine.outputs.top_keys import noting_top_keys
 from freqbeam.transforms.engine.passes.accounting import check_splits, check_step, require
 from freqbeam.transforms.engine.passes.counting import ExactCount
 from freqbeam.transforms.engine.passes.job import Job, Needs
+from freqbeam.transforms.engine.passes.partition_steps import OUTSIDE_REFERENCE
 from freqbeam.transforms.engine.passes.splits import BlockSummary
 
 
 class RecordSink(Protocol):
-    """Where sorted records go."""
+    """Where judged records go."""
 
     @property
-    def outputs(self) -> Mapping[str, Any]:
+    def outputs(self) -> OutputTypes:
         """The element type of each tag that it uses."""
 
     def take(
         self, block: AnnotatedBlock, batches: Iterable[JudgedRecords]
-    ) -> Iterable[beam.TaggedOutput]: ...
+    ) -> Iterable[beam.TaggedOutput]:
+        """Writes a block's records, and adds RecordsWritten to its tally."""
 
 
 class SelectionJob(NamedTuple):
@@ -86,82 +94,108 @@ class SelectionJob(NamedTuple):
         )
         job = Job.on(pipeline, [source], method, needs, reference=reference)
         judge = Judge(selection, rules, source.columns[-1], keeps_ids)
-        return cls(job, judge, counts=not (rules.tokens and reference and is_small(reference)))
+        only_looks_up = rules.tokens and reference and is_small(reference)
+        return cls(job, judge, counts=not only_looks_up)
 
     def check(self, totals: Tally) -> None:
-        """Every record met one fate, and as many were kept as the table says."""
-        job, selection = self.job, self.judge.selection
+        """Proves that each record met one fate, that the counts agree, and that none was lost."""
         if self.counts:
-            check_step(job, totals, job.output_step)
+            check_step(self.job, totals, self.job.output_step)
         else:
             check_splits(totals, 0, "the read")
-        fates, read = totals.get(RecordFates), totals.get(ReadStatistics, 0)
-        records = read.counted + read.dropped.get(NO_MATCH, 0) + read.dropped.get(NO_KEY, 0)
-        require(sum(vars(fates).values()), records, "the number of records sorted", "those read")
-        if not job.has_reference:
-            counts = totals.get(Statistics, 0).count_of_counts
-            admitted = Statistics({n: keys for n, keys in counts.items() if selection.admits(n)})
-            expected = admitted.distinct if selection.first_only else admitted.records
-            kept = totals.get(UnitFates).kept if self.judge.rules.unit else fates.kept
-            require(kept, expected, "the number of keys kept", "the table's counts")
+        fates = totals.get(RecordFates)
+        read = totals.get(ReadStatistics, 0)
+        keyless = read.dropped.get(NO_MATCH, 0) + read.dropped.get(NO_KEY, 0)
+        require(fates.records, read.counted + keyless, "the number of records judged", "those read")
+
+        keys = totals.get(KeyFates)
+        expected = self._expected_keys(totals)
+        require(keys.kept, expected.kept, "the number of keys kept", "the counts")
+        require(keys.removed, expected.removed, "the number of keys removed", "the counts")
+        if self.judge.rules.unit:
+            require(totals.get(UnitFates).kept, keys.kept, "the number of units kept", "their keys")
+        elif not self.judge.rules.tokens:
+            require(fates.kept, keys.kept, "the number of records kept", "their keys")
+
+        written = totals.get(RecordsWritten).kept
+        require(written, fates.staying, "the number of records written", "those kept")
+
+    def _expected_keys(self, totals: Tally) -> KeyFates:
+        """How many keys must stay and go, from figures that were made before any was judged."""
+        if not self.counts:
+            looked_up = totals.get(KeysLookedUp)
+            return KeyFates(kept=looked_up.keys - looked_up.found, removed=looked_up.found)
+        selection = self.judge.selection
+        counted = totals.get(Statistics, 0)
+        eligible = counted
+        if self.job.has_reference:
+            eligible = totals.get(Statistics, 0, OUTSIDE_REFERENCE)
+        by_count = eligible.count_of_counts.items()
+        admitted = Statistics({count: keys for count, keys in by_count if selection.admits(count)})
+        kept = admitted.distinct if selection.first_only else admitted.records
+        return KeyFates(kept=kept, removed=counted.records - kept)
 
     def notes(self, totals: Tally) -> list[str]:
         """What the user should be told of missing keys, and of records too short to match."""
-        selection, rules, read = (
-            self.judge.selection,
-            self.judge.rules,
-            totals.get(ReadStatistics, 0),
-        )
+        rules = self.judge.rules
         notes = []
-        if rules.tokens and (short := totals.get(ReadStatistics, 1).dropped.get(NO_KEY)):
+        too_short = totals.get(ReadStatistics, 1).dropped.get(NO_KEY)
+        if rules.tokens and too_short:
             notes.append(
-                f"{short:,} of the reference's records are too short for one n-gram, "
+                f"{too_short:,} of the reference's records are too short for one n-gram, "
                 "so they protect nothing"
             )
-        if rules.one_key_at_most and not selection.keep_missing:
-            outcome = "they share a count"
-            if selection.first_only:
-                outcome = "at most one of them is kept; `keep_missing=True` keeps them all"
-            kinds = {"a null or missing key; null": read.nulls, "a blank key; blank": read.blanks}
-            notes += [
-                f"{records:,} records have {kind} is one key, so {outcome}"
-                for kind, records in kinds.items()
-                if records > 1
-            ]
+        if rules.one_key_at_most and not self.judge.selection.keep_missing:
+            notes += self._notes_on_missing_keys(totals.get(ReadStatistics, 0))
         return notes
+
+    def _notes_on_missing_keys(self, read: ReadStatistics) -> list[str]:
+        outcome = "they share a count"
+        if self.judge.selection.first_only:
+            outcome = "at most one of them is kept; `keep_missing=True` keeps them all"
+        kinds = {"a null or missing key; null": read.nulls, "a blank key; blank": read.blanks}
+        return [
+            f"{records:,} records have {kind} is one key, so {outcome}"
+            for kind, records in kinds.items()
+            if records > 1
+        ]
 
 
 @dataclasses.dataclass(frozen=True)
 class SelectRecords:
-    """The consumer that sorts records for a sink."""
+    """The consumer that judges a block's records, and gives them to a sink."""
 
     judge: Judge
     sink: RecordSink
 
     @property
-    def outputs(self) -> Mapping[str, Any]:
+    def outputs(self) -> OutputTypes:
         return self.sink.outputs
 
     def wants(self, block: int, summary: BlockSummary, totals: Tally) -> bool:
         return True
 
     def process(self, block: AnnotatedBlock) -> Iterable[beam.TaggedOutput]:
-        return self.sink.take(block, self.judge.sort(noting_top_keys(block), block.tally))
+        return self.sink.take(block, self.judge.judged(noting_top_keys(block), block.tally))
 
 
 class RunSelection(Transform):
-    """Pipeline -> the consumer's PCollections, by tag. `finish` gets all statistics, added up."""
+    """Pipeline -> the consumer's PCollections, by tag. `finish` gets the job's final totals."""
 
     def __init__(self, selecting: SelectionJob, consumer: Consumer, finish: Review) -> None:
         super().__init__()
-        self._selecting, self._consumer, self._finish = selecting, consumer, finish
+        self._selecting = selecting
+        self._consumer = consumer
+        self._finish = finish
 
     def expand(self, begin: beam.pvalue.PBegin) -> dict[str, list[beam.PCollection]]:
-        job, consumer = self._selecting.job, self._consumer
+        job = self._selecting.job
         if self._selecting.counts:
-            counted = begin | ExactCount(job, drafting(job, consumer))
-            made, totals = counted | Reread(job, consumer), counted.totals
+            counted = begin | ExactCount(job, drafting(job, self._consumer))
+            made = counted | Reread(job, self._consumer)
+            totals = counted.totals
         else:
-            made, totals = begin | ReadAgainstSmallReference(job, consumer), None
+            made = begin | ReadAgainstSmallReference(job, self._consumer)
+            totals = None
         _ = tuple(made.tallies) | "Finish" >> SumTallies(self._finish, earlier=totals)
         return made.outputs

@@ -1,8 +1,9 @@
 """Sketches files in one read. Workers send their cells by range of columns, to merge apart."""
 
 import functools
+import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
@@ -22,13 +23,13 @@ from freqbeam.dataio.model.read_statistics import ReadStatistics
 from freqbeam.dataio.source.opening import open_files
 from freqbeam.transforms.engine.audit.summing import SumTallies
 from freqbeam.transforms.engine.audit.tally import Tally
-from freqbeam.transforms.engine.base import Step, Transform, tagged, typed
+from freqbeam.transforms.engine.base import Emitted, Step, Transform, tagged, typed
 from freqbeam.transforms.engine.coders import element
 from freqbeam.transforms.engine.passes.accounting import check_splits
 from freqbeam.transforms.engine.passes.groupings import Grouping, holding_null
 from freqbeam.transforms.engine.passes.partials import (
+    Gathered,
     KeyedPartial,
-    MergedPartials,
     MergePartials,
     Partial,
 )
@@ -43,7 +44,7 @@ element(SetSketch)
 
 def drain_partials(counter: CellCounter, shards: int | None = None) -> Iterator[KeyedPartial]:
     """Empties a counter into (shard, packed cells). By default a larger grid has more shards."""
-    shards = shards or min(_MOST_SHARDS, -(-counter.grid.columns // _COLUMNS_PER_SHARD))
+    shards = shards or min(_MOST_SHARDS, math.ceil(counter.grid.columns / _COLUMNS_PER_SHARD))
     for shard, runs in cells.pack_shards(counter.grid, counter.drain(), shards).items():
         yield shard, Partial(cells.to_bytes(runs))
 
@@ -52,7 +53,8 @@ class SketchObserver:
     """An Observer that sketches the batches of an exact count's first read, with its own seed."""
 
     def __init__(self, settings: Settings) -> None:
-        self._seed, self._counter = settings.seed, CellCounter(settings)
+        self._seed = settings.seed
+        self._counter = CellCounter(settings)
 
     def add(self, batch: Batch) -> None:
         keys = Grouping().keys(batch, self._seed)
@@ -86,9 +88,7 @@ class AssembleSketch(beam.PTransform):
         return typed(partials.pipeline | beam.Impulse() | assemble, kind)
 
 
-def _assemble(
-    _: bytes, settings: Settings, shards: Iterable[tuple[int, MergedPartials]]
-) -> AnySketch:
+def _assemble(_: bytes, settings: Settings, shards: Iterable[Gathered]) -> AnySketch:
     operands = [cells.from_bytes(partial) for _, shard in shards for partial in shard.partials]
     return sketch_of(settings, cells.merge(settings.grid, operands))
 
@@ -112,7 +112,9 @@ class ReadCells(Transform):
         self, source: Files | BlockSource, *settings: Settings, shards: int | None = None
     ) -> None:
         super().__init__()
-        self._source, self._settings, self._shards = source, settings, shards
+        self._source = source
+        self._settings = settings
+        self._shards = shards
 
     def expand(self, begin: beam.pvalue.PBegin) -> SketchCells:
         source = open_files(self._source) if isinstance(self._source, Files) else self._source
@@ -124,19 +126,21 @@ class ReadCells(Transform):
 
 
 class _Read(Step):
-    """Keeps its counters for a whole bundle, so that a dense grid is packed once."""
+    """Sketches splits. It keeps its counters for a whole bundle, so a dense grid is packed once."""
 
     def __init__(
         self, source: BlockSource, settings: Sequence[Settings], shards: int | None
     ) -> None:
-        self._source, self._settings, self._shards = source, settings, shards
+        self._source = source
+        self._settings = settings
+        self._shards = shards
         kinds = dict.fromkeys((one.kind for one in settings), KeyedPartial)
         self.outputs = {**kinds, "tally": Tally}
 
     def start_bundle(self) -> None:
         self._counters = {settings.kind: CellCounter(settings) for settings in self._settings}
 
-    def process(self, split: Split) -> Iterator[Any]:
+    def process(self, split: Split) -> Emitted:
         tally = split.receipt(0)
         for batch in self._source.read(split.description):
             tally.add(ReadStatistics.of(batch), 0)
@@ -148,7 +152,7 @@ class _Read(Step):
         yield tally.tagged()
         progress.advance("sketch", split.of)
 
-    def finish_bundle(self) -> Iterator[Any]:
+    def finish_bundle(self) -> Emitted:
         for kind, counter in self._counters.items():
             partials = drain_partials(counter, self._shards)
             yield from tagged(kind, map(GlobalWindows.windowed_value, partials))

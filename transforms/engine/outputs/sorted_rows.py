@@ -7,12 +7,14 @@ No worker holds more than a run or a range.
 """
 
 import bisect
+import collections
 import contextlib
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import apache_beam as beam
 import numpy as np
@@ -28,9 +30,17 @@ from freqbeam.transforms.engine.audit.output_figures import RangeRows
 from freqbeam.transforms.engine.audit.read_figures import PassMetrics
 from freqbeam.transforms.engine.audit.summing import SumTallies
 from freqbeam.transforms.engine.audit.tally import Tally
-from freqbeam.transforms.engine.base import Step, Together, Transform, output_types, tagged, typed
+from freqbeam.transforms.engine.base import (
+    Emitted,
+    OutputTypes,
+    Step,
+    Together,
+    Transform,
+    output_types,
+    typed,
+)
 from freqbeam.transforms.engine.coders import element
-from freqbeam.transforms.engine.outputs.reread import Consumed
+from freqbeam.transforms.engine.outputs.reread import Consumed, ConsumedInputs
 from freqbeam.transforms.engine.outputs.row_sinks import (
     Outputs,
     RowSet,
@@ -43,16 +53,19 @@ from freqbeam.transforms.engine.outputs.row_sinks import (
 )
 from freqbeam.transforms.engine.passes.job import Job
 from freqbeam.transforms.engine.passes.partials import (
+    Gathered,
     KeyedPartial,
-    MergedPartials,
     MergePartials,
     Partial,
 )
 from freqbeam.transforms.engine.side_inputs import as_side_inputs
 
 RANGE_BYTES = 48 << 20
-_RUN_BYTES, _ELEMENT_BYTES = 48 << 20, 4 << 20
-_FEWEST_SAMPLES, _MOST_SAMPLES, _ROWS_PER_SAMPLE = 1000, 10**6, 10_000
+_RUN_BYTES = 48 << 20
+_ELEMENT_BYTES = 4 << 20
+_FEWEST_SAMPLES = 1000
+_MOST_SAMPLES = 10**6
+_ROWS_PER_SAMPLE = 10_000
 _SAMPLED_PREFIX = 256  # a boundary need not be a real key
 _RANGE_BITS = 32
 
@@ -86,8 +99,12 @@ class Sort(NamedTuple):
     number: int
 
     @property
+    def order(self) -> str:
+        return self.ranking.orders[self.number]
+
+    @property
     def by_count(self) -> bool:
-        return self.ranking.orders[self.number] == "count"
+        return self.order == "count"
 
     @property
     def limit(self) -> int | None:
@@ -98,13 +115,18 @@ class Sort(NamedTuple):
         return self.job.output_step + 1 + 2 * self.number
 
     def apply(self, rows: pa.Table) -> pa.Table:
+        """The rows in order, up to the limit."""
         *keys, count = rows.column_names
-        order = [*[(count, "descending")] * self.by_count, *((key, "ascending") for key in keys)]
+        order = [(key, "ascending") for key in keys]
+        if self.by_count:
+            order.insert(0, (count, "descending"))
         return rows.take(pc.sort_indices(rows.combine_chunks(), order)[: self.limit])
 
     def key(self, rows: pa.Table, row: int, prefix: int | None = None) -> SortKey:
+        """A row as a value that Python compares, with at most `prefix` bytes of each part."""
         *parts, count = (column[row].as_py() for column in rows.columns)
-        return -count * self.by_count, tuple((p is None, (p or b"")[:prefix]) for p in parts)
+        compared = tuple((part is None, (part or b"")[:prefix]) for part in parts)
+        return (-count if self.by_count else 0), compared
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,117 +136,136 @@ class SortedRuns:
     sort: Sort
 
     @property
-    def outputs(self) -> Mapping[str, Any]:
+    def outputs(self) -> OutputTypes:
         return {"runs": KeyedPartial, "samples": Sample}
 
     def open(self, rows: RowSet) -> contextlib.AbstractContextManager[RowTarget]:
-        chosen = self.sort.ranking.chosen(
-            rows.totals.get(Statistics, rows.grouping).count_of_counts
-        )
+        statistics = rows.totals.get(Statistics, rows.grouping)
+        chosen = self.sort.ranking.chosen(statistics.count_of_counts)
         waiting: list[pa.Table] = []
 
         def add(more: Rows) -> Outputs:
             keys = (column.cast(pa.large_binary()) for column in more.keys)
             waiting.append(row_table(keys, more.counts))
-            return finish() if sum(table.nbytes for table in waiting) >= _RUN_BYTES else ()
+            is_full = sum(table.nbytes for table in waiting) >= _RUN_BYTES
+            return finish() if is_full else ()
 
         def finish() -> Outputs:
             if not waiting:
                 return ()
             run = self.sort.apply(pa.concat_tables(waiting))
             waiting.clear()
-            return self._send(_without_hopeless_ties(run, self.sort, chosen), rows, chosen)
+            run = _without_hopeless_ties(run, self.sort, chosen)
+            return self._send(run, rows, all_rows=sum(chosen.values()))
 
         return contextlib.nullcontext(RowTarget(add, finish))
 
-    def _send(self, run: pa.Table, rows: RowSet, chosen: Mapping[int, int]) -> Outputs:
-        total = sum(chosen.values())
-        wanted = min(_MOST_SAMPLES, max(_FEWEST_SAMPLES, total // _ROWS_PER_SAMPLE))
-        size = min(len(run), _FEWEST_SAMPLES + wanted // 100, math.ceil(wanted * len(run) / total))
-        places = ((2 * n + 1) * len(run) // (2 * size) for n in range(size))
-        keys = [self.sort.key(run, row, _SAMPLED_PREFIX) for row in places]
-        yield beam.TaggedOutput("samples", Sample(rows.grouping, keys, run.nbytes // size))
-        step = max(1, len(run) * _ELEMENT_BYTES // run.nbytes)
-        for start in range(0, len(run), step):
-            piece = Partial(encode_rows(run.slice(start, step)))
-            rows.tally.add(Receipt.of([piece]), Account.SENT, self.sort.step)
-            metrics = PassMetrics(held=len(piece))
-            rows.tally.add(metrics, rows.grouping, self.sort.job.output_step)
-            yield beam.TaggedOutput("runs", (rows.grouping, piece))
+    def _send(self, run: pa.Table, rows: RowSet, all_rows: int) -> Outputs:
+        """Outputs a sample of a sorted run, and then the run in elements of a few megabytes."""
+        yield beam.TaggedOutput("samples", self._sample(run, rows.grouping, all_rows))
+        rows_each = max(1, len(run) * _ELEMENT_BYTES // run.nbytes)
+        for start in range(0, len(run), rows_each):
+            partial = Partial(encode_rows(run.slice(start, rows_each)))
+            rows.tally.add(Receipt.of([partial]), Account.SENT, self.sort.step)
+            rows.tally.add(PassMetrics(held=len(partial)), rows.grouping, self.sort.job.output_step)
+            yield beam.TaggedOutput("runs", (rows.grouping, partial))
+
+    def _sample(self, run: pa.Table, grouping: int, all_rows: int) -> Sample:
+        of_all_runs = min(_MOST_SAMPLES, max(_FEWEST_SAMPLES, all_rows // _ROWS_PER_SAMPLE))
+        fair_share = math.ceil(of_all_runs * len(run) / all_rows)
+        size = min(len(run), _FEWEST_SAMPLES + of_all_runs // 100, fair_share)
+        middles = ((2 * n + 1) * len(run) // (2 * size) for n in range(size))
+        keys = [self.sort.key(run, row, _SAMPLED_PREFIX) for row in middles]
+        return Sample(grouping, keys, run.nbytes // size)
 
 
 class SortRows(Transform):
-    """(runs, samples, known) -> Consumed. The first two are tuples of what SortedRuns made."""
+    """(runs, samples, totals) -> Consumed. The first two are tuples of what SortedRuns made."""
 
     def __init__(self, sort: Sort, sink: RowSink) -> None:
         super().__init__()
-        self._sort, self._sink = sort, sink
+        self._sort = sort
+        self._sink = sink
 
-    def expand(self, inputs: Any) -> Consumed:
-        (runs, samples, totals), sort = inputs, self._sort
+    def expand(self, inputs: ConsumedInputs) -> Consumed:
+        runs, samples, totals = inputs
         choose = beam.Map(_choose_boundaries, *as_side_inputs(samples))
         boundaries = typed(totals | "Choose boundaries" >> choose, Boundaries)
-        cut = _Cut(sort).over("Cut", runs | Together(), AsSingleton(boundaries))
+        cut = _Cut(self._sort).over("Cut", runs | Together(), AsSingleton(boundaries))
         sizes = (cut.sizes,) | "Size ranges" >> SumTallies()
         ranges = cut.partials | "Shuffle" >> MergePartials()
-        write = _WriteRange(sort, self._sink)
+        write = _WriteRange(self._sort, self._sink)
         written = write.over("Sort ranges", ranges, AsSingleton(totals), AsSingleton(sizes))
         outputs = {tag: [written[tag]] for tag in self._sink.outputs}
         return Consumed(outputs, [cut.tally, written.tally])
 
 
 class _Cut(Step):
+    """Cuts a sorted run at the boundaries, and sends each stretch to its range."""
+
     outputs = output_types(partials=KeyedPartial, sizes=Tally, tally=Tally)
 
     def __init__(self, sort: Sort) -> None:
         self._sort = sort
 
-    def process(self, keyed: KeyedPartial, boundaries: Boundaries) -> Iterator[Any]:
-        (grouping, piece), sort = keyed, self._sort
-        rows, keys = decode_rows([piece]), boundaries.keys.get(grouping, ())
-        first, last = (bisect.bisect(keys, sort.key(rows, row)) for row in (0, len(rows) - 1))
-        starts = [
-            bisect.bisect_left(range(len(rows)), key, key=lambda row: sort.key(rows, row))
-            for key in keys[first:last]
-        ]
-        partials, sizes = [], Tally()
-        for number, (start, stop) in enumerate(itertools.pairwise([0, *starts, len(rows)]), first):
-            if start < stop:
-                partial = Partial(encode_rows(rows.slice(start, stop - start)))
-                partials.append((grouping << _RANGE_BITS | number, partial))
-                sizes.add(RangeRows(stop - start), grouping, number)
-        yield from tagged("partials", partials)
-        tally = Tally().add(Receipt.of([piece]), Account.RECEIVED, sort.step)
-        yield tally.add(Receipt.of([p for _, p in partials]), Account.SENT, sort.step + 1).tagged()
-        if sort.limit:
+    def process(self, keyed: KeyedPartial, boundaries: Boundaries) -> Emitted:
+        grouping, run = keyed
+        step = self._sort.step
+        tally = Tally().add(Receipt.of([run]), Account.RECEIVED, step)
+        sizes = Tally()
+        for number, rows in self._stretches(decode_rows([run]), boundaries.keys.get(grouping, ())):
+            partial = Partial(encode_rows(rows))
+            sizes.add(RangeRows(len(rows)), grouping, number)
+            tally.add(Receipt.of([partial]), Account.SENT, step + 1)
+            yield beam.TaggedOutput("partials", (grouping << _RANGE_BITS | number, partial))
+        yield tally.tagged()
+        if self._sort.limit:
             yield beam.TaggedOutput("sizes", sizes)
+
+    def _stretches(
+        self, run: pa.Table, boundaries: Sequence[SortKey]
+    ) -> Iterator[tuple[int, pa.Table]]:
+        """The number of each range that the run reaches, with its rows there."""
+        key_of = functools.partial(self._sort.key, run)
+        first = bisect.bisect(boundaries, key_of(0))
+        last = bisect.bisect(boundaries, key_of(len(run) - 1))
+        starts = [
+            bisect.bisect_left(range(len(run)), boundary, key=key_of)
+            for boundary in boundaries[first:last]
+        ]
+        for number, (start, stop) in enumerate(itertools.pairwise([0, *starts, len(run)]), first):
+            if start < stop:
+                yield number, run.slice(start, stop - start)
 
 
 class _WriteRange(Step):
+    """Sorts one range, and gives the sink as much of it as the limit leaves room for."""
+
     def __init__(self, sort: Sort, sink: RowSink) -> None:
-        self._sort, self._sink = sort, sink
+        self._sort = sort
+        self._sink = sink
         self.outputs = {**sink.outputs, "tally": Tally}
 
-    def process(
-        self, keyed: tuple[int, MergedPartials], totals: Tally, sizes: Tally
-    ) -> Iterator[Any]:
-        (key, merged), sort = keyed, self._sort
+    def process(self, gathered: Gathered, totals: Tally, sizes: Tally) -> Emitted:
+        key, merged = gathered
+        sort = self._sort
         grouping, number = divmod(key, 1 << _RANGE_BITS)
-        tally = Tally().add(merged.receipt, Account.RECEIVED, sort.step + 1)
+        tally = Tally()
+        tally.add(merged.receipt, Account.RECEIVED, sort.step + 1)
         tally.add(PassMetrics(shuffled=merged.shuffled), grouping, sort.job.output_step)
         rows = sort.apply(decode_rows(merged.partials))
         if sort.limit:
-            before = sum(sizes.get(RangeRows, grouping, n).rows for n in range(number))
+            before = sum(sizes.get(RangeRows, grouping, earlier).rows for earlier in range(number))
             rows = rows.slice(0, max(0, sort.limit - before))
-        name = f"{number + 1:07d}"
-        with RowWriter(self._sink, RowSet.of(sort.job, grouping, name, totals, tally)) as writer:
+        row_set = RowSet.of(sort.job, grouping, f"{number + 1:07d}", totals, tally)
+        with RowWriter(self._sink, row_set) as writer:
             yield from writer.write(rows)
             yield from writer.finish()
         yield tally.tagged()
 
 
 def _without_hopeless_ties(run: pa.Table, sort: Sort, chosen: Mapping[int, int]) -> pa.Table:
-    """Of the keys with the least count chosen, no more can survive than the limit has room for."""
+    """The run, with no more keys of the least count chosen than the limit has room for."""
     if not sort.limit:
         return run
     least = min(chosen)
@@ -233,9 +274,10 @@ def _without_hopeless_ties(run: pa.Table, sort: Sort, chosen: Mapping[int, int])
 
 
 def _choose_boundaries(_: Tally, *samples: Iterable[Sample]) -> Boundaries:
-    weighted: dict[int, list[tuple[SortKey, int]]] = {}
+    """Boundaries that give each range about RANGE_BYTES."""
+    weighted: dict[int, list[tuple[SortKey, int]]] = collections.defaultdict(list)
     for sample in itertools.chain(*samples):
-        weighted.setdefault(sample.grouping, []).extend((k, sample.bytes_each) for k in sample.keys)
+        weighted[sample.grouping] += [(key, sample.bytes_each) for key in sample.keys]
     boundaries = {}
     for grouping, keys in weighted.items():
         keys.sort()

@@ -8,7 +8,7 @@ import apache_beam as beam
 import numpy as np
 
 from freqbeam.algorithms.exact.passes import Findings
-from freqbeam.algorithms.exact.replies import BroadcastReplies, Replies, SharedCells, Standing
+from freqbeam.algorithms.exact.replies import Answers, BroadcastReplies, Replies, SharedCells
 from freqbeam.algorithms.ranks.ranks import with_ranks
 from freqbeam.dataio.model import progress
 from freqbeam.dataio.storage.meter import ReadMeter
@@ -132,12 +132,12 @@ class Weigh(BlockStep):
 
     def weigh_block(
         self, block: Block, totals: Tally, replies: Replies, tally: Tally
-    ) -> Generator[beam.TaggedOutput, None, dict[int, Standing]]:
+    ) -> Generator[beam.TaggedOutput, None, dict[int, Answers]]:
         """Outputs the shares, and returns what the replies say of the block's ids, by grouping."""
         answers = {}
         for grouping, ids in block.ids.items():
             findings = self.job.findings(totals, grouping, checks=self.step // 2)
-            answers[grouping] = findings.standing(ids, block.number, replies)
+            answers[grouping] = findings.answers(ids, block.number, replies)
             yield from self.send(grouping, findings.shares(ids, answers[grouping]), tally)
         return answers
 

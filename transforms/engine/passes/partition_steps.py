@@ -9,7 +9,7 @@ from freqbeam.algorithms.encoding import structs
 from freqbeam.algorithms.exact.findings import Occupancy
 from freqbeam.algorithms.exact.layers import FinishedPartition, Layer, first_cells
 from freqbeam.algorithms.exact.passes import checks_of
-from freqbeam.algorithms.exact.reference import own_counts
+from freqbeam.algorithms.exact.reference import REFERENCE_WEIGHT, own_counts
 from freqbeam.algorithms.exact.replies import Address, SharedCells
 from freqbeam.algorithms.ranks.ranks import with_best_owners, without_ranks
 from freqbeam.algorithms.table.count_table import TableShard
@@ -24,6 +24,9 @@ from freqbeam.transforms.engine.coders import element
 from freqbeam.transforms.engine.passes.exchange import ToSplit
 from freqbeam.transforms.engine.passes.job import Job
 from freqbeam.transforms.engine.passes.partials import Gathered, MergedPartials
+
+# After a grouping, the scope of the Statistics of those keys that the reference does not have.
+OUTSIDE_REFERENCE = 1
 
 element(Layer)
 
@@ -131,6 +134,8 @@ class FinishPartition(PartitionStep):
         job = self.job
         counts = own_counts(finished.totals, job.has_reference)
         if job.has_reference:
+            unmatched = counts[finished.totals < REFERENCE_WEIGHT]
+            tally.add(Statistics.of_counts(unmatched), grouping, OUTSIDE_REFERENCE)
             counts = counts[counts > 0]
         tally.add(Statistics.of_counts(counts), grouping)
         if job.top.size:
