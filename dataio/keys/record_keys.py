@@ -37,7 +37,7 @@ def keys_of_records(batch: Batch, rules: KeyRules, subject: int = -1) -> Iterato
     subject %= len(batch.columns)
     kinds = list(batch.kinds)
     kinds[subject] = _kind(kinds[subject], rules)
-    tells_origins = bool(rules.cutting and batch.record_bytes)
+    tells_origins = batch.provenance is not None and bool(rules.cutting or not is_one_each)
     has_key = np.zeros(len(batch), np.bool_)
     lacks_match = np.zeros(len(batch), np.bool_)
 

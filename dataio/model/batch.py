@@ -78,6 +78,26 @@ class Cut(NamedTuple):
     values: pa.Array | None = None
 
 
+class Provenance(NamedTuple):
+    """Where a batch's records are in their file, so that a match can name them.
+
+    A read of one part of a file cannot know how many records come before that part.
+
+    Attributes:
+      file: its path.
+      part: where the part that is being read starts, in the file's own unit; 0 for the first.
+      rows: per record, how many records come before it in that part, also those left out.
+      end: how many records of the part have been read, with these.
+      carried: per carried column, its canonical bytes beside each record.
+    """
+
+    file: str
+    part: int
+    rows: NDArray[np.int64]
+    end: int
+    carried: tuple[pa.Array, ...] = ()
+
+
 @dataclasses.dataclass(frozen=True)
 class Batch:
     """The keys of consecutive records, a few megabytes at most.
@@ -98,6 +118,7 @@ class Batch:
         several batches is counted in one of them.
       carried: per carried column, its canonical bytes beside each key.
       cut: how the keys relate to the records, where they are given back and rules cut them.
+      provenance: of the records, where a job may name them. Of a run, only the last batch has it.
       ids: the keys' high and low words, from a source that holds ids and no keys.
     """
 
@@ -112,6 +133,7 @@ class Batch:
     counted: int | None = None
     carried: tuple[pa.Array, ...] = ()
     cut: Cut | None = None
+    provenance: Provenance | None = None
     ids: tuple[NDArray[np.uint64], NDArray[np.uint64]] | None = None
 
     @property

@@ -24,20 +24,33 @@ from freqbeam.dataio.model.batch import (
     Gap,
     Kind,
     Malformed,
+    Provenance,
 )
 from freqbeam.dataio.model.read_statistics import add_up
 from freqbeam.dataio.model.whole_records import WholeRecords
 
 
 def to_batches(
-    reader: Reader, selection: ColumnPlaces, widenings: Sequence[Widening], records: Records
+    reader: Reader,
+    selection: ColumnPlaces,
+    widenings: Sequence[Widening],
+    records: Records,
+    part: int = 0,
+    first_row: int = 0,
 ) -> Iterator[Batch]:
-    """The keys of some records: one batch, unless a record can give several keys."""
-    batch = _to_batch(reader, selection, widenings, records)
+    """The keys of some records: one batch, unless a record can give several keys.
+
+    `part` and `first_row` say where the records begin, as a Provenance counts.
+    """
+    batch, keep = _to_batch(reader, selection, widenings, records)
     carried = len(reader.spec.carried)
     if carried:
         columns = batch.columns
         batch = dataclasses.replace(batch, columns=columns[:-carried], carried=columns[-carried:])
+    if reader.spec.wants_whole_records:
+        rows, end = _row_numbers(records, keep, first_row)
+        provenance = Provenance(reader.listed.path, part, rows, end, batch.carried)
+        batch = dataclasses.replace(batch, provenance=provenance)
     # Rules cut the last key column. In a whole record they cut the line, which comes first.
     subject = 0 if reader.spec.is_keyed_by_record else -1
     return keys_of_records(batch, reader.spec.rules_for(reader.listed.path), subject)
@@ -45,8 +58,11 @@ def to_batches(
 
 def _to_batch(
     reader: Reader, selection: ColumnPlaces, widenings: Sequence[Widening], records: Records
-) -> Batch:
-    """A row for each sound record, with the carried columns still among those of the key."""
+) -> tuple[Batch, NDArray[np.bool_] | None]:
+    """A row for each sound record, with the carried columns still among those of the key.
+
+    Also returns which of the records those are, or None if all.
+    """
     spelled = _selected_columns(reader, selection, widenings, records)
     weights = None
     faults = records.faults
@@ -62,7 +78,7 @@ def _to_batch(
         columns = tuple(column.filter(keep) for column in columns)
         weights = None if weights is None else weights[keep]
         whole = None if whole is None else whole.filter(keep)
-    return Batch(
+    batch = Batch(
         columns,
         kinds,
         weights,
@@ -72,6 +88,19 @@ def _to_batch(
         record_bytes=max(1, records.size) if reader.spec.wants_whole_records else 0,
         gaps=_gaps(selection.columns[: len(columns)], records, keep),
     )
+    return batch, keep
+
+
+def _row_numbers(
+    records: Records, keep: NDArray[np.bool_] | None, first_row: int
+) -> tuple[NDArray[np.int64], int]:
+    """The numbers of the records that stay, and that of the next. A blank line has none."""
+    rows = np.arange(first_row, first_row + records.count)
+    end = first_row + records.count
+    if records.blank is not None:
+        rows -= np.cumsum(records.blank)
+        end -= int(records.blank.sum())
+    return (rows if keep is None else rows[keep]), end
 
 
 def _selected_columns(

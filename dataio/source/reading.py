@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from freqbeam.algorithms.errors import InputError
 from freqbeam.dataio.formats.common.columns import select_columns
-from freqbeam.dataio.formats.common.reader import Unit
+from freqbeam.dataio.formats.common.reader import Records, Unit
 from freqbeam.dataio.formats.csv.joined import Joined, alike_runs
 from freqbeam.dataio.formats.detection import looks_like_text, open_reader
 from freqbeam.dataio.keys.spelling import plain
@@ -133,13 +133,20 @@ def _read_part(
             reader = open_reader(spec, file)
             selection = select_columns(reader)
             if selection.columns:
+                part = span.start if span else 0
+                first_row = 0
                 for records in reader.read(selection.stored, span, whole):
-                    yield from to_batches(reader, selection, widenings, records)
+                    yield from to_batches(reader, selection, widenings, records, part, first_row)
+                    first_row += records.count - _blank_lines(records)
     except InputError:
         check_file(listed)  # a file that is being rewritten looks damaged
         raise
     if may_change:
         check_file(listed)
+
+
+def _blank_lines(records: Records) -> int:
+    return 0 if records.blank is None else int(records.blank.sum())
 
 
 def _merge_small(batches: Iterable[Batch]) -> Iterator[Batch]:

@@ -14,7 +14,7 @@ from freqbeam.algorithms.errors import InputError, OptionError
 from freqbeam.algorithms.keys.canonical import canonical
 from freqbeam.algorithms.keys.foreign import is_array_of_keys, key_batches
 from freqbeam.dataio.keys.spelling import canonicalise, invalid_text_rows
-from freqbeam.dataio.model.batch import Batch, Kind, common_kind
+from freqbeam.dataio.model.batch import Batch, Kind, Provenance, common_kind
 from freqbeam.dataio.model.block_source import SizeEstimate
 from freqbeam.dataio.model.files import LINE_COLUMN
 from freqbeam.dataio.model.whole_records import ArrowRecords, Shape
@@ -78,7 +78,16 @@ class UserBlocks:
     def read(
         self, split: bytes, *, whole: bool = False, meter: ReadMeter | None = None
     ) -> Iterator[Batch]:
-        found = self.reader(self.blocks[int(split)])
+        """A block's batches. In a match, a block's number stands in the place of a file."""
+        end = 0
+        for batch in self._batches(int(split), whole):
+            rows = np.arange(end, end + len(batch))
+            end += len(batch)
+            provenance = Provenance(split.decode(), 0, rows, end, batch.carried)
+            yield dataclasses.replace(batch, provenance=provenance)
+
+    def _batches(self, number: int, whole: bool) -> Iterator[Batch]:
+        found = self.reader(self.blocks[number])
         if _is_many(found):
             found = [found]
         if isinstance(found, str | bytes) or not isinstance(found, Iterable):

@@ -24,7 +24,7 @@ JOBS = {
     "against ids": ["dedup", "--against", "stored"],
     "keep": ["dedup", *AGAINST, "--keep", "max:n", "--keep-missing", "--keep-ids"],
     "units": ["dedup", *AGAINST, "--unit", "lines"],
-    "regex": ["dedup", *AGAINST, "--regex", "^([a-j])"],
+    "match": ["dedup", *AGAINST, "--match", "^([a-j])"],
     "counts": ["filter", *AGAINST, "--max-count", 1, "--write-dropped", "--passes", 3],
     "small overlap": OVERLAP,
     "large overlap": OVERLAP,
