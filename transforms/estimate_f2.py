@@ -133,7 +133,7 @@ def _partials(
     counter = CellCounter(settings)
     if weighted:
         keys, weights = zip(*batch, strict=True)
-        counter.add_keys(keys, weights)
+        counter.add_keys(list(keys), weights)
     else:
         counter.add_keys(batch)
     return drain_partials(counter, shards)
