@@ -20,10 +20,19 @@ from freqbeam.algorithms.options import (
 TOKENS = ("whitespace", "words", "chars")
 UNITS = ("lines", "paragraphs")
 NORMAL_FORMS: dict[str, Literal["NFC", "NFKC"]] = {"nfc": "NFC", "nfkc": "NFKC"}
-OLD_WORDS = (
+_OLD_WORDS = (
     "made when `tokens='words'` still cut words at combining marks, so a word that has one, as in "
     "Hindi or Thai, is counted there in pieces; count that input again to make them agree"
 )
+_OLD_PARAGRAPHS = (
+    "made when `unit='paragraphs'` still kept CRLF inside a paragraph, and cut plain text into "
+    "lines, so such paragraphs match none of today's; read that input again to make them agree"
+)
+_OLD_JSON = (
+    "made when `except_columns` still compared JSON as it was written, so keys that came from JSON "
+    "match none of today's; read that input again to make them agree"
+)
+_SPELLING_VERSION = 2  # 1 is what the two notes above describe, and was not recorded
 _LONGEST_NGRAM = 10_000
 _WORDS_VERSION = 2  # 1 was `\w+` of Python's `re`, and was not recorded
 
@@ -51,6 +60,7 @@ class KeyRules:
         or by nothing for "chars".
       has_old_words: whether stored keys were cut into words in the first way, which knew no
         combining marks. They still go together with today's, with a note.
+      has_old_spelling: the same for stored paragraphs, and for JSON under `except_columns`.
     """
 
     except_columns: Sequence[str] = option(
@@ -68,6 +78,7 @@ class KeyRules:
         DefaultInteger(1), integer(1, _LONGEST_NGRAM), "runs of N tokens are the keys"
     )
     has_old_words: bool = dataclasses.field(default=False, compare=False, repr=False)
+    has_old_spelling: bool = dataclasses.field(default=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -134,9 +145,28 @@ class KeyRules:
 
     def stored(self) -> dict[str, Any]:
         """The fields of a summary or a sketch's header from which `rules_of` reads the rules."""
-        has_version = self.tokens == "words" and not self.has_old_words
-        version = {"words_version": _WORDS_VERSION} if has_version else {}
-        return {"key_rules": self.as_dict()} | version
+        fields: dict[str, Any] = {"key_rules": self.as_dict()}
+        if self.tokens == "words" and not self.has_old_words:
+            fields["words_version"] = _WORDS_VERSION
+        if _has_two_spellings(self) and not self.has_old_spelling:
+            fields["spelling_version"] = _SPELLING_VERSION
+        return fields
+
+    def as_of_today(self) -> "KeyRules":
+        """The same rules, for keys that are made now."""
+        return dataclasses.replace(self, has_old_words=False, has_old_spelling=False)
+
+    def cautions(self, key_columns: Sequence[str]) -> list[str]:
+        """How stored keys of these columns differ from those that the same rules make today."""
+        cautions = []
+        if self.has_old_words:
+            cautions.append(_OLD_WORDS)
+        if self.has_old_spelling and self.unit == "paragraphs":
+            cautions.append(_OLD_PARAGRAPHS)
+        may_be_json = not key_columns or key_columns[0] == "key"
+        if self.has_old_spelling and self.except_columns and may_be_json:
+            cautions.append(_OLD_JSON)
+        return cautions
 
     def describe(self) -> str:
         """The rules in words, such as "lower case, then 3-grams of words"."""
@@ -168,11 +198,23 @@ def differing(a: KeyRules, b: KeyRules) -> str:
 
 def rules_of(stored: Mapping[str, Any]) -> KeyRules:
     """The rules in a summary or a sketch's header. Older ones record none, and had none."""
-    version = stored.get("words_version")
-    if version not in (None, _WORDS_VERSION):
-        raise FormatError(f"the words are of version {version!r}, which is damaged or too new")
+    words = stored.get("words_version")
+    if words not in (None, _WORDS_VERSION):
+        raise FormatError(f"the words are of version {words!r}, which is damaged or too new")
+    spelling = stored.get("spelling_version")
+    if spelling not in (None, _SPELLING_VERSION):
+        raise FormatError(f"the spelling is of version {spelling!r}, which is damaged or too new")
     try:
-        rules = KeyRules(**stored.get("key_rules", {}), has_old_words=False)
+        rules = KeyRules(**stored.get("key_rules", {}), has_old_words=False, has_old_spelling=False)
     except (TypeError, OptionError):
         raise FormatError(f"the key rules {stored['key_rules']} are damaged or too new") from None
-    return dataclasses.replace(rules, has_old_words=rules.tokens == "words" and version is None)
+    return dataclasses.replace(
+        rules,
+        has_old_words=rules.tokens == "words" and words is None,
+        has_old_spelling=_has_two_spellings(rules) and spelling is None,
+    )
+
+
+def _has_two_spellings(rules: KeyRules) -> bool:
+    """Whether version 1 of the spelling gave these rules other keys than version 2 does."""
+    return rules.unit == "paragraphs" or bool(rules.except_columns)

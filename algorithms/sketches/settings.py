@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from freqbeam.algorithms.errors import FormatError, MismatchError
 from freqbeam.algorithms.keys.hashing import check_seed
-from freqbeam.algorithms.keys.rules import OLD_WORDS, KeyRules, differing, rules_of
+from freqbeam.algorithms.keys.rules import KeyRules, differing, rules_of
 from freqbeam.algorithms.sketches import DEFAULT_CONFIDENCE, DEFAULT_EPSILON, DEFAULT_SEED
 from freqbeam.algorithms.sketches.grid import Grid, check_accuracy, grid_for
 
@@ -59,8 +59,12 @@ class Settings:
             differences.append(differing(self.rules, other.rules))
         if differences:
             raise MismatchError(f"the sketches differ in {', '.join(differences)}")
-        if self.rules.has_old_words != other.rules.has_old_words:
-            _NOTES.warning("one of the sketches was %s", OLD_WORDS)
+        for caution in sorted(set(self._cautions) ^ set(other._cautions)):
+            _NOTES.warning("one of the sketches was %s", caution)
+
+    @property
+    def _cautions(self) -> list[str]:
+        return self.rules.cautions(self.key or ())
 
     def merged(self, other: Self) -> Self:
         """The settings of two sketches' sum. Named key columns must be the same ones."""
@@ -70,7 +74,7 @@ class Settings:
             b = ", ".join(other.key)
             raise MismatchError(f"the sketches differ in key columns ({a} and {b})")
         named = max(self, other, key=lambda settings: (settings.key is not None, settings.key))
-        older = other if other.rules.has_old_words else self
+        older = other if len(other._cautions) > len(self._cautions) else self
         return named if named is older else dataclasses.replace(named, rules=older.rules)
 
     def to_header(self) -> dict[str, Any]:

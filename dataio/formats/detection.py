@@ -20,6 +20,7 @@ from freqbeam.dataio.formats.csv.reader import DelimitedReader
 from freqbeam.dataio.formats.json.reader import JsonLinesReader
 from freqbeam.dataio.formats.text.content import HEAD_BYTES, Content
 from freqbeam.dataio.formats.text.lines import LinesReader
+from freqbeam.dataio.formats.text.paragraphs import ParagraphsReader
 from freqbeam.dataio.model.input_file import InputFile
 from freqbeam.dataio.model.read_spec import ReadSpec
 
@@ -71,7 +72,8 @@ def open_reader(spec: ReadSpec, file: InputFile) -> Reader:
     if name in _TYPED and content.magic:
         return in_table(_TYPED[name].reader(spec, file))
     if name == "lines":
-        return LinesReader(spec, content)
+        by_paragraph = spec.files.unit == "paragraphs"
+        return ParagraphsReader(spec, content) if by_paragraph else LinesReader(spec, content)
     if name == "jsonl":
         return JsonLinesReader(spec, content)
     # An empty file of a typed format ends up here too, as CSV with no columns.

@@ -15,7 +15,7 @@ from freqbeam.algorithms.keys import tokens
 from freqbeam.algorithms.keys.lower_case import lower_case
 from freqbeam.algorithms.keys.normal_form import normalized, squeezed
 from freqbeam.algorithms.keys.rules import KeyRules
-from freqbeam.dataio.keys.spelling import to_key_buffer
+from freqbeam.dataio.keys.spelling import to_key_buffer, value_bytes
 from freqbeam.dataio.keys.units import cut_units
 from freqbeam.dataio.model.regex import with_one_named_group
 
@@ -113,7 +113,14 @@ def _units(
 ) -> Iterator[Extracted]:
     for start, stop in _slices(values):
         units = cut_units(values[start:stop], unit)
-        yield Extracted(respelled(units.values, rules), rows[start:stop][units.rows])
+        keys = _with_lf(units.values) if unit == "paragraphs" else units.values
+        yield Extracted(respelled(keys, rules), rows[start:stop][units.rows])
+
+
+def _with_lf(paragraphs: pa.Array) -> pa.Array:
+    """A paragraph is one key whichever way its lines end."""
+    has_cr = (value_bytes(paragraphs) == ord("\r")).any()
+    return pc.replace_substring(paragraphs, b"\r\n", b"\n") if has_cr else paragraphs
 
 
 def _ngrams(values: pa.Array, rows: NDArray[np.int64], kind: str, n: int) -> Iterator[Extracted]:

@@ -15,6 +15,8 @@ class Purpose(enum.Enum):
     KEYS = enum.auto()
     # Keys are only looked for, so how often each occurs does not matter.
     REFERENCE = enum.auto()
+    # A reference in which each key column gives keys of its own, and all those go into one pool.
+    POOLED_REFERENCE = enum.auto()
     # Each key column is counted on its own, so none may drop a row or add one.
     EACH_COLUMN = enum.auto()
     # Records are given back. Blocks are sized by them, and with no key columns each is its own key.
@@ -87,7 +89,15 @@ class ReadSpec:
     @property
     def spells_nested(self) -> bool:
         """Whether a whole list or struct can be a key. It can where keys are only compared."""
-        return self.is_keyed_by_record or self.purpose in (Purpose.RECORDS, Purpose.REFERENCE)
+        return self.is_keyed_by_record or self.wants_whole_records or self.is_reference
+
+    @property
+    def is_reference(self) -> bool:
+        return self.purpose in (Purpose.REFERENCE, Purpose.POOLED_REFERENCE)
+
+    @property
+    def pools_columns(self) -> bool:
+        return self.purpose is Purpose.POOLED_REFERENCE
 
     @property
     def is_keyed_by_record(self) -> bool:

@@ -90,6 +90,8 @@ def check_rules(spec: ReadSpec) -> list[str]:
     rule = spec.files.rules.cutting
     if not rule or len(spec.columns) == 1 or spec.agreement.by_line or spec.ruled_folders:
         return []
+    if spec.pools_columns:
+        return []
     if spec.is_keyed_by_record:
         raise OptionError(f"`{rule}` applies to one column of a table: name it with `key`")
     if spec.has_separate_columns:

@@ -1,23 +1,22 @@
 """From what users give as an input to a block source."""
 
 import dataclasses
-import re
 from collections.abc import Iterator, Sequence
 
 from freqbeam.algorithms.errors import InputError, MismatchError, OptionError
 from freqbeam.algorithms.keys.rules import differing
-from freqbeam.dataio.discovery.listing import list_files, some
+from freqbeam.dataio.discovery.listing import some
 from freqbeam.dataio.formats.common.columns import constants, matching
 from freqbeam.dataio.formats.common.reader import Reader
 from freqbeam.dataio.model import progress
-from freqbeam.dataio.model.files import Files, with_rules
+from freqbeam.dataio.model.files import Files
 from freqbeam.dataio.model.read_spec import Purpose, ReadSpec
 from freqbeam.dataio.source.agreement import united
 from freqbeam.dataio.source.file_source import FileSource, comparable
 from freqbeam.dataio.source.history import History, open_history, split_off_ids
+from freqbeam.dataio.source.reference import open_reference
+from freqbeam.dataio.source.roll_up import notes_on_old_keys
 from freqbeam.dataio.source.survey import sample_readers
-
-_PLAIN_TEXT = re.compile(r"(\.(txt|lst|list)(\.\w+)?)$", re.IGNORECASE)
 
 
 def open_files(
@@ -100,34 +99,10 @@ def open_records(
     with_ids, rest = split_off_ids(against, source, seed)
     reference = None
     if rest:
-        source, reference = comparable(source, _open_reference(rest, source))
+        reference = open_reference(rest, source)
+        progress.tell(reference.survey.notes)
+        source, reference = comparable(source, reference)
     if with_ids:
+        progress.tell(notes_on_old_keys(with_ids))
         return source, open_history(with_ids, source, reference)
     return source, reference
-
-
-def _open_reference(against: Files, source: FileSource) -> FileSource:
-    files = source.files
-    against = with_rules(against, files.rules)
-    if files.key and not against.key:
-        reference = _keyed_like(against, source)
-    else:
-        reference = open_files(against, Purpose.REFERENCE if against.key else Purpose.RECORDS)
-    if (files.key or against.key) and len(source.columns) != len(reference.columns):
-        raise OptionError(
-            f"the input's key ({', '.join(source.columns)}) and the reference's "
-            f"({', '.join(reference.columns)}) need the same number of columns"
-        )
-    return reference
-
-
-def _keyed_like(against: Files, source: FileSource) -> FileSource:
-    """A reference has the input's key columns, unless it is a plain list of one key a line."""
-    try:
-        return open_files(dataclasses.replace(against, key=source.files.key), Purpose.REFERENCE)
-    except InputError:
-        names = (file.path for file in list_files(against.paths))
-        if len(source.columns) > 1 or not all(map(_PLAIN_TEXT.search, names)):
-            raise
-    progress.tell([f"the reference has no column {source.columns[0]!r}, so each line is a key"])
-    return open_files(against, Purpose.REFERENCE)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from freqbeam.algorithms.errors import InputError, MismatchError
-from freqbeam.algorithms.keys.rules import OLD_WORDS, differing
+from freqbeam.algorithms.keys.rules import differing
 from freqbeam.dataio import storage
 from freqbeam.dataio.discovery.listing import Listing, some
 from freqbeam.dataio.discovery.result_files import Contents, Result, is_document, is_report
@@ -32,11 +32,18 @@ def as_roll_up(spec: ReadSpec) -> tuple[ReadSpec, list[str]]:
     _check_same_keys(files, results)
     if spec.purpose in (Purpose.KEYS, Purpose.EACH_COLUMN):  # only those have a use for weights
         notes += _cautions(files, results)
-    with_old_words = [result.folder for result in results if result.rules.has_old_words]
-    if with_old_words:
-        notes.append(f"{some(with_old_words)}: {OLD_WORDS}")
+    notes += notes_on_old_keys(results)
     spec = dataclasses.replace(spec, files=_with_columns_of(results[0], files, has_data))
     return _under_their_rules(spec, results, has_data), notes
+
+
+def notes_on_old_keys(results: Sequence[Result]) -> list[str]:
+    """Names the results whose keys were made otherwise than their rules make them today."""
+    folders: dict[str, list[str]] = {}
+    for result in results:
+        for caution in result.rules.cautions(result.key_columns):
+            folders.setdefault(caution, []).append(result.folder)
+    return [f"{some(affected)}: {caution}" for caution, affected in folders.items()]
 
 
 class _Found(NamedTuple):

@@ -69,6 +69,7 @@ def survey(spec: ReadSpec) -> Survey:
     is_searched = is_all and all(extent.total.decoded <= SEARCHED_BYTES for extent in extents)
     notes += check_names(spec, readers, is_all=is_searched)
     notes += check_rules(spec)
+    notes += [reader.caution for reader in readers if reader.caution][:1]
 
     expansion = sample_expansion(readers, extents)
     spec = dataclasses.replace(spec, agreement=spec.agreement._replace(expansion=expansion))

@@ -52,7 +52,7 @@ class RecordOptions(JobOptions):
         """The input that `against` names. It may well have another format, which is detected."""
         if not self.against:
             return None
-        format = "lines" if self.files.format == "lines" else None
+        format = "lines" if self.files.format == "lines" and not self.against_key else None
         return dataclasses.replace(
             self.files, paths=self.against, key=self.against_key, format=format
         )

@@ -91,7 +91,7 @@ def keyed_like(files: Files, settings: "Settings") -> Files:
     rules = as_read.rules
     if not rules and not (as_read.key and settings.rules.except_columns):
         files = with_rules(files, settings.rules)
-        rules = dataclasses.replace(settings.rules, has_old_words=False)
+        rules = settings.rules.as_of_today()
     if not files.key and not files.except_columns and settings.key:
         # Lines of text have none. Any other fault shows again when they are read.
         with contextlib.suppress(FreqbeamError):

@@ -174,15 +174,30 @@ def test_any_layout_gives_an_error_or_the_answer_of_the_json_module(tmp_path, mo
     assert refused > 50 * rounds
 
 
-def test_excepted_fields_leave_what_the_json_module_writes_without_them(tmp_path, rounds):
-    for seed in range(4 * rounds):
+def groups_of(keys):
+    """For each key, the position of the first that equals it."""
+    firsts = {}
+    return [firsts.setdefault(key, at) for at, key in enumerate(keys)]
+
+
+def test_excepting_a_field_compares_as_naming_all_the_others_does(tmp_path, rounds):
+    values = ['"é"', r'"\u00e9"', '" É"', "1", '"1"', "1.0", "null", "[1, null]", "[1.0,null]"]
+    values += [
+        '{"x":1,"y":"É"}',
+        r'{"y": "\u00e9", "x": 1.0, "z": null}',
+        "true",
+        r'"\",\"b\":\"1"',
+    ]
+    for seed in range(6 * rounds):
         rng = random.Random(seed)
-        style = {"separators": rng.choice([None, (",", ":")]), "ensure_ascii": seed % 2}
-        records = [json.loads(FIRST) | {"é": 0}]
-        records += [json.loads(random_object(rng)) for _ in range(300)]
-        path = write(tmp_path / "in.jsonl", "\n".join(json.dumps(r, **style) for r in records))
-        names = rng.sample(["a", "b", "é"], rng.randrange(1, 4))
-        files = Files(path, except_columns=names, block_size=3000)
-        rest = ({n: value for n, value in r.items() if n not in names} for r in records)
-        expected = [json.dumps(one, **style).encode() for one in rest]
-        assert read_spec(ReadSpec(files, Purpose.RECORDS)).keys == expected, seed
+        records = ['{"id":0,"a":1,"b":2}']
+        for number in range(400):
+            members = [f'"{name}":{rng.choice(values)}' for name in rng.choices("ab", k=number % 4)]
+            members.insert(rng.randint(0, len(members)), f'"id": {random_object(rng)}')
+            records.append("{" + rng.choice([",", " , "]).join(members) + "}")
+        path = write(tmp_path / "in.jsonl", "\n".join(records))
+        rules = {"lower": seed % 2 == 0, "squeeze": seed % 3 == 0, "block_size": 3000}
+        excepted = read_spec(ReadSpec(Files(path, except_columns="id", **rules), Purpose.RECORDS))
+        named = read_spec(ReadSpec(Files(path, key=["a", "b"], **rules), Purpose.RECORDS))
+        assert groups_of(excepted.keys) == groups_of(named.keys), seed
+        assert 30 < len(set(named.keys)) < 200, seed

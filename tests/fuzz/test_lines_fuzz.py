@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import itertools
 import lzma
 import random
 import re
@@ -11,7 +12,7 @@ import zstandard
 from read_support import read, write
 
 from freqbeam.algorithms.errors import InputError
-from freqbeam.dataio.formats.text import content, lines, window
+from freqbeam.dataio.formats.text import content, lines, paragraphs, window
 
 PIECES = [b"\n", b"\r", b"\r\n", b"a", b" ", "é".encode(), b"\xe9", b"b" * 40]
 CHECKSUMMED = [
@@ -43,6 +44,25 @@ def test_any_cut_gives_each_line_once(tmp_path, monkeypatch, rounds):
         expected = split(data)[skipped:]
         assert found.keys == [line for line in expected if b"\xe9" not in line], seed
         assert len(found.malformed) == len(expected) - len(found.keys), seed
+
+
+def test_any_cut_gives_each_paragraph_once(tmp_path, monkeypatch, rounds):
+    for seed in range(150 * rounds):
+        rng = random.Random(seed)
+        monkeypatch.setattr(lines, "WINDOW_BYTES", rng.choice([1, 7, 64, 4096]))
+        monkeypatch.setattr(window, "BATCH_ROWS", rng.choice([1, 5, 1000]))
+        monkeypatch.setattr(paragraphs, "_FIRST_LOOK", rng.choice([1, 3, 4096]))
+        texts = rng.choices(["", "", " \t", "\xa0", "a", " é", "b" * 40], k=rng.randrange(40))
+        ends = rng.choice([["\n"], ["\r\n"], ["\n", "\r\n"], ["\r"]])
+        text = "".join(one + rng.choice(ends) for one in texts)
+        if rng.random() < 0.5:
+            text = text.rstrip("\r\n")
+        store = rng.choice([bytes, bytes, gzip.compress])
+        path = write(tmp_path / "in.txt", store(rng.choice([b"", codecs.BOM_UTF8]) + text.encode()))
+        skipped = rng.choice([0, 0, 3])
+        found = read(path, unit="paragraphs", block_size=rng.choice([5, 64]), skip_rows=skipped)
+        runs = itertools.groupby(texts[skipped:], lambda line: bool(line.strip()))
+        assert found.keys == ["\n".join(run).encode() for has_text, run in runs if has_text], seed
 
 
 def test_damaged_compression_is_refused_or_harmless(tmp_path, rounds):

@@ -1,6 +1,7 @@
 """Avro object container files of any schema, cut at their sync markers."""
 
 import bisect
+import dataclasses
 import functools
 import itertools
 import json
@@ -31,7 +32,7 @@ from freqbeam.dataio.formats.common.reader import (
     SpelledColumn,
     Unit,
 )
-from freqbeam.dataio.keys.lists import ITEMS, as_lists
+from freqbeam.dataio.keys.lists import ITEMS, as_lists, innermost_list
 from freqbeam.dataio.keys.nested import canonicalise_any
 from freqbeam.dataio.keys.spelling import invalid_text_rows, not_a_key
 from freqbeam.dataio.keys.value_types import ValueType, value_type
@@ -106,7 +107,7 @@ class AvroReader(Reader):
         return value_type(leaf_type(types[0]))
 
     def extent(self, names: Sequence[str]) -> Extent:
-        self._program(names)
+        self._programs(names)
         size = self.listed.size
         with self.input_file.open() as stream:
             blocks = self._container.blocks(stream, range(size))
@@ -121,14 +122,27 @@ class AvroReader(Reader):
     def read(
         self, names: Sequence[str], part: range | None, whole: bool = False
     ) -> Iterator[Records]:
-        program = self._program(names)
+        programs = self._programs(names)
         with self.input_file.open() as stream:
             blocks = self._container.blocks(stream, part or range(self.listed.size))
             for run in _runs(blocks, BATCH_BYTES):
-                yield from self._decode(program, names, _Run(run), whole)
+                joined = _Run(run)
+                scans = [self._decode(program, own, joined, whole) for own, program in programs]
+                order = [name for own, _ in programs for name in own]
+                for found in zip(*scans, strict=True):
+                    yield _side_by_side(found, [order.index(name) for name in names])
 
     def check_types(self, names: Sequence[str]) -> None:
-        self._program(names)
+        self._programs(names)
+
+    def _programs(self, names: Sequence[str]) -> list[tuple[list[str], Program]]:
+        """The names in groups, each with its program. One program takes the items of one list."""
+        by_list: dict[str, list[str]] = {}
+        for name in filter(self.gives_items, names):
+            by_list.setdefault(innermost_list(name), []).append(name)
+        groups = list(by_list.values()) or [[]]
+        groups[0] += [name for name in names if not self.gives_items(name)]
+        return [(group, self._program(group)) for group in groups]
 
     def _program(self, names: Sequence[str]) -> Program:
         if not self.spec.spells_nested:
@@ -269,6 +283,13 @@ def _runs(blocks: Iterable[AvroBlock], size: int) -> Iterator[list[AvroBlock]]:
             held = 0
     if run:
         yield run
+
+
+def _side_by_side(scans: Sequence[Records], order: Sequence[int]) -> Records:
+    """The same records from several scans as one, with their columns in this order."""
+    columns = [column for scan in scans for column in scan.columns]
+    faults = {row: cause for scan in scans for row, cause in scan.faults.items()}
+    return dataclasses.replace(scans[0], columns=[columns[at] for at in order], faults=faults)
 
 
 def _unite(branches: Sequence[SpelledColumn], count: int) -> SpelledColumn:

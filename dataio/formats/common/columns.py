@@ -3,6 +3,7 @@
 import difflib
 import functools
 import itertools
+import re
 import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from freqbeam.dataio.keys.spelling import is_utf8
 from freqbeam.dataio.model.listed_file import ListedFile, folder_columns
 
 _MOST_NAMES_LISTED = 40
+_OWN_RECORDS = re.compile(r"/records-\w+-\d{7}-\d{5}-\d{5}[^/]*$")  # a file that `dedup` wrote
 
 
 class Constant(NamedTuple):
@@ -57,10 +59,24 @@ def _key_places(reader: Reader) -> list[Place]:
     if reader.files.key:
         places = [_key_place(reader, name) for name in reader.files.key]
         _check_lists(reader, places)
+        if reader.spec.is_reference:
+            _require_a_key_column(reader)
         return places
     if reader.spec.is_keyed_by_record:
         return _whole_record(reader)
     return [_only_column(reader)]
+
+
+def _require_a_key_column(reader: Reader) -> None:
+    """Refuses a file of a reference that has none of the key columns, and so gives no keys."""
+    names = reader.files.key
+    # What is left of a block after a dedup may well be only the record that has no key.
+    is_remainder = not reader.files.tokens and _OWN_RECORDS.search(reader.listed.path)
+    if is_remainder or not reader.columns or any(has_column(reader, name) for name in names):
+        return
+    if not any(reader.may_hold(name) for name in names):
+        advice = "; this file of the reference would protect nothing"
+        raise unknown_column(reader, names[0], advice)
 
 
 def _only_column(reader: Reader) -> str:
@@ -110,14 +126,14 @@ def _check_lists(reader: Reader, places: Sequence[Place]) -> None:
     names = [place.name if isinstance(place, Lacking) else str(place) for place in lists]
     if not names:
         return
-    if reader.spec.wants_whole_records:
+    if reader.spec.wants_whole_records and not reader.files.tokens:
         raise OptionError(
             f"{names[0]!r} gives a record several keys, and a record is kept or dropped by one; "
             f"{outermost_list(names[0])!r} compares whole lists"
         )
     if reader.spec.has_separate_columns:
         raise OptionError(f"{names[0]!r} cannot be one of several `each` columns; give it as `key`")
-    if len(set(map(innermost_list, names))) > 1:
+    if len(set(map(innermost_list, names))) > 1 and not reader.spec.pools_columns:
         raise OptionError(f"a key can take the items of one list only, not {_listed(names)}")
 
 

@@ -103,6 +103,7 @@ class Reader(abc.ABC):
       has_schema: whether each column has one type.
       by_line: whether a whole record is a line of text, with no fixed columns.
       column_advice: what else to try when a column is not found.
+      caution: a note for the user, if the file may not be what it is read as.
     """
 
     columns: Sequence[str] = ()
@@ -113,6 +114,7 @@ class Reader(abc.ABC):
     has_schema = False
     by_line = False
     column_advice = ""
+    caution = ""
 
     def __init__(self, spec: ReadSpec, input_file: InputFile) -> None:
         self.spec = spec

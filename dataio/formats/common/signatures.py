@@ -51,6 +51,17 @@ _CODECS_BY_EXTENSION = {
 _TEXT_BYTES = b"\t\n\v\f\r\x1b" + bytes(range(0x20, 0x100))
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 _SAMPLE = 4096
+# A header, and then a line of bases or amino acids. In FASTQ, a line with a plus sign follows.
+_SEQUENCES = re.compile(
+    rb"(?P<FASTA>(?:;.*\n)*>.*\n(?:[A-Z*-]{4,}|[ACGTUNacgtun]{4,})\r?(?:\n|\Z))"
+    rb"|(?P<FASTQ>@.*\n[A-Za-z.]+\r?(?:\n\+|(?<=.{1000})\Z))"
+)
+
+
+def sequence_format(head: bytes) -> str | None:
+    """FASTA or FASTQ, if some text begins as a file of biological sequences does."""
+    found = _SEQUENCES.match(head)
+    return found.lastgroup if found else None
 
 
 def describe_binary(path: str, head: bytes, encoding: str | None) -> str | None:

@@ -16,10 +16,9 @@ from freqbeam.dataio.formats.text.spans import (
     CR,
     LF,
     QUOTE,
-    SPACE,
-    TAB,
     find,
     find_end,
+    is_blank,
     past_line_end,
 )
 from freqbeam.dataio.formats.text.window import Window
@@ -149,13 +148,6 @@ def _unescape(data: Bytes, start: int, end: int, escape: int) -> tuple[int, int]
     return first, to
 
 
-@helper
-def _is_blank(data: Bytes, at: int, end: int) -> bool:
-    while at < end and (data[at] == SPACE or data[at] == TAB):
-        at += 1
-    return at == end
-
-
 @kernel
 def _scan(
     data: Bytes,
@@ -201,7 +193,7 @@ def _scan(
             at += 1
         # In a file of one column, spaces are a value.
         may_be_blank = width == 1 and len(slots) > 1
-        if at == bounds[row] or (may_be_blank and _is_blank(data, bounds[row], at)):
+        if at == bounds[row] or (may_be_blank and is_blank(data, bounds[row], at)):
             width = BLANK
         widths[row] = fault or width
         at = past_line_end(data, at, filled, final)

@@ -3,8 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from freqbeam.algorithms.arrays import Bytes, Mask, Positions
 from freqbeam.algorithms.kernels.compilation import helper, kernel
@@ -23,8 +21,7 @@ from freqbeam.dataio.formats.json.tokens import (
     string,
 )
 from freqbeam.dataio.formats.text.spans import QUOTE
-from freqbeam.dataio.keys.gather import ABSENT, gather
-from freqbeam.dataio.keys.lists import as_lists
+from freqbeam.dataio.keys.gather import ABSENT
 from freqbeam.dataio.model.batch import Kind
 
 
@@ -47,6 +44,10 @@ class Members(NamedTuple):
     stops: Positions
     kind: Kind
 
+    def where(self, chosen: Mask) -> "Members":
+        *arrays, kind = self
+        return Members._make([*(np.compress(chosen, array) for array in arrays), kind])
+
 
 def members(data: Bytes, starts: Positions, limits: Positions) -> Members:
     """The members of containers, each of which lies between its start and its limit."""
@@ -54,25 +55,6 @@ def members(data: Bytes, starts: Positions, limits: Positions) -> Members:
     found = np.empty((6, room), np.int64)
     count, types = _members(data, starts, limits, found)
     return Members._make([*found[:, :count], kind_of(types)])
-
-
-def without_members(
-    data: Bytes, starts: Positions, ends: Positions, found: Members, unwanted: Mask
-) -> pa.Array:
-    """Lines as they were written, less some members of their objects and a comma for each."""
-    begins = found.name_starts % (len(data) // 2) - 1  # an unescaped name is in the second half
-    last_kept = np.full(len(starts), -1)
-    np.maximum.at(last_kept, found.parents[~unwanted], np.flatnonzero(~unwanted))
-    at = np.flatnonzero(unwanted)
-    # A member takes the comma after it along, or the one before it if nothing after it stays.
-    is_trailing = at > last_kept[found.parents[at]]
-    has_before = (at > 0) & (found.parents[at - 1] == found.parents[at])
-    cut_starts = np.where(is_trailing & has_before, found.stops[at - 1], begins[at])
-    cut_ends = np.where(is_trailing, found.stops[at], begins.take(at + 1, mode="clip"))
-    kept_starts = np.sort(np.append(starts, cut_ends))
-    kept = gather(data, kept_starts, np.sort(np.append(ends, cut_starts)))
-    offsets = np.append(np.searchsorted(kept_starts, starts), len(kept))
-    return pc.binary_join(as_lists(offsets, kept), b"")
 
 
 def cut_objects(data: Bytes, starts: Positions, limits: Positions) -> Positions:

@@ -1,5 +1,6 @@
 """Whole arrays and objects as keys, spelled as `keys.nested` spells Arrow's lists and structs."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,16 @@ def spell_values(data: Bytes, starts: Positions, ends: Positions, limits: Positi
         containers = _enclose(level.is_object, level.parents, level.names, values)
         values = _with(level.scalars, level.is_container, containers)
     return values
+
+
+def spell_records(
+    data: Bytes, found: Members, count: int, respell: Callable[[pa.Array], pa.Array]
+) -> pa.Array:
+    """`count` objects from their members, each of which is spelled as a key column would be."""
+    values = respell(spell_values(data, found.starts, found.ends, found.stops))
+    values = pc.if_else(found.ends < ABSENT, values, quoted(values))
+    names = quoted(gather(data, found.name_starts, found.name_ends))
+    return _enclose(np.ones(count, np.bool_), found.parents, names, values)
 
 
 def _scalars(data: Bytes, found: Members) -> pa.Array:

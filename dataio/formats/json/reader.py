@@ -1,5 +1,6 @@
 """JSON objects, one a line, end to end or in one array, with every value kept as it was written."""
 
+import collections
 import functools
 import json
 import re
@@ -11,6 +12,7 @@ import pyarrow.compute as pc
 
 from freqbeam.algorithms.arrays import Bytes, Mask, Offsets, Positions
 from freqbeam.algorithms.errors import OptionError
+from freqbeam.algorithms.keys.rules import KeyRules
 from freqbeam.dataio.formats.common.columns import matching
 from freqbeam.dataio.formats.common.reader import Records
 from freqbeam.dataio.formats.text.content import HEAD_BYTES, Content
@@ -54,7 +56,7 @@ class JsonLinesReader(TextReader):
                     f"`except_columns` leaves out only the top-level fields of JSON, not {name!r}"
                 )
         if any(ITEMS in name for name in self.files.key):
-            items = (item for field in fields for item in _item_names(*field))
+            items = (name for field in fields for name, _ in _item_fields(*field))
             self.item_columns = list(dict.fromkeys(items))
 
     def _rewrite_as_lines(self) -> None:
@@ -89,7 +91,7 @@ class JsonLinesReader(TextReader):
             if absent is None or not absent.all():
                 return True
             searched += records.size
-            if searched >= SEARCHED_BYTES:
+            if searched >= SEARCHED_BYTES and not self.files.format:
                 break
         return False
 
@@ -166,14 +168,24 @@ class JsonLinesReader(TextReader):
         ends: Positions,
         is_sound: Mask,
     ) -> pa.Array:
-        """Whole lines, less the fields that `except_columns` names."""
-        from freqbeam.dataio.formats.json.containers import members, without_members
+        """Whole lines as they were written or, under `except_columns`, their other fields."""
+        from freqbeam.dataio.formats.json.containers import members
+        from freqbeam.dataio.formats.json.nested_keys import spell_records
+        from freqbeam.dataio.keys.extraction import respelled
         from freqbeam.dataio.keys.gather import gather
 
-        if not self.files.rules.except_columns:
+        rules = self.files.rules
+        if not rules.except_columns:
             return gather(data, starts, ends)
         found = members(data, starts[is_sound], ends[is_sound])
+        found = found._replace(parents=np.flatnonzero(is_sound)[found.parents])
         names = gather(data, found.name_starts, found.name_ends).view(pa.string())
+        kept = found.where(~self._are_excepted(names))
+        # A rule that cuts takes the record for one text, and respells only what it has cut.
+        for_fields = KeyRules() if rules.cutting else rules
+        return spell_records(data, kept, len(starts), lambda values: respelled(values, for_fields))
+
+    def _are_excepted(self, names: pa.Array) -> Mask:
         unwanted = np.zeros(len(names), np.bool_)
         for name in self.files.rules.except_columns:
             spellings = matching(name, self._top_names)
@@ -181,7 +193,7 @@ class JsonLinesReader(TextReader):
             if spellings != [name]:
                 is_named = pc.or_(is_named, pc.equal(pc.ascii_lower(names), pc.ascii_lower(name)))
             unwanted |= is_named.to_numpy(zero_copy_only=False)
-        return without_members(data, starts, ends, found, unwanted)
+        return unwanted
 
     def _is_in_lines(self) -> bool:
         """Whether the first objects, as far as they are sound, each have a line to themselves."""
@@ -225,6 +237,20 @@ def field_names(line: bytes) -> list[str]:
     return [name for name, _ in _fields(_parse(line) or {})]
 
 
+def text_fields(lines: Sequence[bytes]) -> list[str] | None:
+    """The names that give text in some lines, most text first. None if the first is no object."""
+    records = [_parse(line) for line in lines[:_SAMPLE_RECORDS] if line.strip()]
+    if not records or records[0] is None:
+        return None
+    sizes: collections.Counter[str] = collections.Counter()
+    for record in filter(None, records):
+        for field in _fields(record):
+            for name, value in [field, *_item_fields(*field)]:
+                if isinstance(value, str) and not value.lstrip("-").isdigit():
+                    sizes[name] += len(value)
+    return [name for name, _ in sizes.most_common()]
+
+
 def _parse(line: bytes) -> dict[str, object] | None:
     try:
         record = json.loads(line.decode(errors="replace"), parse_int=str, strict=False)
@@ -242,10 +268,10 @@ def _fields(record: Mapping[str, object], depth: int = 0) -> Iterator[tuple[str,
             yield name, value
 
 
-def _item_names(name: str, value: object) -> Iterator[str]:
-    """The names of what lies in a field's arrays, such as `orders[].sku`."""
+def _item_fields(name: str, value: object) -> Iterator[tuple[str, object]]:
+    """What lies in a field's arrays, under names such as `orders[].sku`."""
     if isinstance(value, list) and name.count(ITEMS) < _LISTED_DEPTH:
         for item in value[:_SAMPLE_RECORDS]:
-            for inner_name, inner_value in _fields({name + ITEMS: item}):
-                yield inner_name
-                yield from _item_names(inner_name, inner_value)
+            for field in _fields({name + ITEMS: item}):
+                yield field
+                yield from _item_fields(*field)

@@ -11,6 +11,7 @@ import numpy as np
 from freqbeam.algorithms.arrays import Offsets
 from freqbeam.algorithms.errors import InputError
 from freqbeam.dataio.formats.common.reader import Extent, Reader, Records
+from freqbeam.dataio.formats.common.signatures import sequence_format
 from freqbeam.dataio.formats.text.content import HEAD_BYTES, Content
 from freqbeam.dataio.formats.text.window import Window
 from freqbeam.dataio.keys.spelling import invalid_text_rows, is_utf8
@@ -169,6 +170,13 @@ class LinesReader(TextReader):
             raise InputError(
                 f"{self.listed.path}: lines of text have no columns for `except_columns` to "
                 "leave out; if this is CSV or JSON, say so with `format`"
+            )
+        sequences = sequence_format(content.read(0, HEAD_BYTES)[self.origin :])
+        if sequences and not self.files.format:
+            self.caution = (
+                f"{self.listed.path} looks like {sequences}, and is read as lines, so each header "
+                "and each line of a sequence is a record of its own; convert it to TSV first, with "
+                "`seqkit fx2tab` for example, or say `format='lines'`"
             )
 
     def _shape(self) -> Shape:

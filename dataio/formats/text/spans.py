@@ -1,4 +1,4 @@
-"""Compiled steps that all scanners share: find a byte, and find lines.
+"""Compiled steps that all scanners share: find a byte, lines and paragraphs.
 
 A scanner copies nothing. It notes where each value starts and ends, and `gather` does the rest.
 """
@@ -82,3 +82,37 @@ def find_lines(window: Window, lone_cr: bool = False) -> tuple[Positions, Positi
         window.data, window.at, window.stop, window.filled, window.final, lone_cr, bounds, ends
     )
     return bounds[: count + 1], ends[:count]
+
+
+@helper
+def is_blank(data: Bytes, at: int, end: int) -> bool:
+    while at < end and (data[at] == SPACE or data[at] == TAB):
+        at += 1
+    return at == end
+
+
+@kernel
+def _find_paragraphs(
+    data: Bytes, at: int, stop: int, filled: int, final: bool, lone_cr: bool, bounds: Offsets
+) -> int:
+    count = 0
+    bounds[0] = at
+    while bounds[count] < stop and count + 1 < len(bounds):
+        end = find_end(data, at, filled, LF, lone_cr)
+        ends_paragraph = is_blank(data, at, end)  # as the end of the file does too
+        at = past_line_end(data, end, filled, final)
+        if at < 0:
+            break
+        if ends_paragraph:
+            count += 1
+            bounds[count] = at
+    return count
+
+
+def find_paragraphs(window: Window, lone_cr: bool) -> Offsets:
+    """The bounds of the runs of lines at the front of the window that each end with a blank one."""
+    bounds = window.new_bounds()
+    count = _find_paragraphs(
+        window.data, window.at, window.stop, window.filled, window.final, lone_cr, bounds
+    )
+    return bounds[: count + 1]

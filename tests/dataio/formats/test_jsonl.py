@@ -256,8 +256,10 @@ def without(path, *names):
 def test_records_are_compared_without_the_excepted_fields(tmp_path):
     lines = ['{"a":1,"ts":5}', r'{"t\u0073":6,"a":1}', "", '{"ts":', '{"ts":0,"a":1,"ts":{}}']
     path = write(tmp_path / "in.jsonl", "\n".join([*lines, '{"a":1}', ' {"TS":1,"b":{"ts":2}}']))
-    assert without(path, "ts") == [b'{"a":1}'] * 4 + [b' {"TS":1,"b":{"ts":2}}']
-    assert without(path, "Ts", "a") == [b"{}"] * 4 + [b' {"b":{"ts":2}}']
+    assert without(path, "ts") == [b'{"a":"1"}'] * 4 + [b'{"TS":"1","b":{"ts":"2"}}']
+    assert without(path, "Ts", "a") == [b"{}"] * 4 + [b'{"b":{"ts":"2"}}']
+    escaped = write(tmp_path / "escaped.jsonl", '{"id":1,"t":"é"}\n{"t": "\\u00e9", "id": 2}')
+    assert without(escaped, "id") == ['{"t":"é"}'.encode()] * 2
     with pytest.raises(OptionError, match=r"top-level fields of JSON, not 'b\.ts'"):
         without(path, "b.ts")
     with pytest.raises(InputError, match="lines of text have no columns"):

@@ -141,3 +141,35 @@ def test_a_long_line_stops_the_job_even_when_skipping(tmp_path, block_size):
     with pytest.raises(InputError, match=r"line 2: .* raise `max_record_size`"):
         read(path, max_record_size=100, block_size=block_size, skip_malformed=True)
     assert len(read(path, max_record_size=101, block_size=block_size).keys) == 3
+
+
+def test_a_paragraph_is_one_key_in_plain_text_and_in_a_field_however_its_lines_end(tmp_path):
+    write(tmp_path / "a.txt", "one\ntwo\n\nthree\n")
+    write(tmp_path / "b.txt", "\r\none\r\ntwo\r\n \r\n\r\nthree")
+    field = write(tmp_path / "c.jsonl", r'{"t": "one\r\ntwo\r\n\r\nthree"}')
+    assert read(tmp_path / "*.txt", unit="paragraphs").keys == [b"one\ntwo", b"three"] * 2
+    assert read(field, key="t", unit="paragraphs").keys == [b"one\ntwo", b"three"]
+
+
+def test_text_with_no_blank_line_is_too_long_a_paragraph(tmp_path):
+    path = write(tmp_path / "in.txt", NUMBERS)
+    with pytest.raises(InputError, match="a paragraph at a time"):
+        read(path, unit="paragraphs", max_record_size=1000, block_size=50_000)
+
+
+@pytest.mark.parametrize(
+    ("content", "format"),
+    [
+        (b">sp|P69905 alpha\r\nMVLSPADKTNVKAAWGKVGA\r\nHAGEYGAEAL\r\n", "FASTA"),
+        (gzip.compress(b">chr1\nNNNNacgtACGT\n"), "FASTA"),
+        (b"@read 1\nGATTTGGGGTTC\n+\n!''*((((***+\n", "FASTQ"),
+        (b"> a quotation\nThanks\n", None),
+        (b"@ada\nhello\n@bo\nhello\n", None),
+    ],
+)
+def test_biological_sequences_get_a_note(tmp_path, content, format):
+    path = write(tmp_path / "in", content)
+    assert [f"looks like {format}" in note for note in read(path).notes] == (
+        [True] if format else []
+    )
+    assert read(path, format="lines").notes == []

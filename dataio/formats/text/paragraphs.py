@@ -1,0 +1,66 @@
+"""Plain text under `unit="paragraphs"`, where a record must hold a whole paragraph."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import pyarrow.compute as pc
+
+from freqbeam.algorithms.arrays import Offsets
+from freqbeam.dataio.formats.common.reader import Records
+from freqbeam.dataio.formats.text.lines import LinesReader
+from freqbeam.dataio.formats.text.window import Window
+from freqbeam.dataio.model.batch import Kind
+
+_FIRST_LOOK = 4096
+# A line's end and then a blank line, by whether a lone CR ends lines.
+_BLANK_LINES = {
+    False: re.compile(rb"\n[ \t]*\r?\n"),
+    True: re.compile(rb"(?:\r\n?+|\n)[ \t]*(?:\r\n?|\n)"),
+}
+
+
+class ParagraphsReader(LinesReader):
+    """The reader of plain text in which a record runs to the end of the next blank line.
+
+    Only spaces and tabs are blank here. The key rules then cut a record at any other white space.
+    """
+
+    oversize_advice = ", since plain text is read a paragraph at a time"
+
+    def read(
+        self, names: Sequence[str], part: range | None, whole: bool = False
+    ) -> Iterator[Records]:
+        if part is not None:  # two neighbours move their common edge to the same place
+            part = range(self._next_edge(part.start), self._next_edge(part.stop))
+        return super().read(names, part, whole)
+
+    def first_record(self, part: range) -> int:
+        return part.start
+
+    def scan(self, window: Window, names: Sequence[str]) -> tuple[Offsets, Records]:
+        from freqbeam.dataio.formats.text import spans
+        from freqbeam.dataio.keys.gather import gather
+
+        bounds = spans.find_paragraphs(window, self.content.lone_cr)
+        texts = gather(window.data, bounds[:-1], bounds[1:])
+        if self.content.lone_cr:
+            texts = pc.replace_substring_regex(texts, r"\r\n?", "\n")
+        records = window.records(bounds)
+        records.columns = [(texts, Kind.TEXT)]
+        return bounds, records
+
+    def _next_edge(self, offset: int) -> int:
+        """The end of the first blank line that begins after an offset, or else of the file."""
+        if offset <= self.origin:
+            return offset
+        size = _FIRST_LOOK
+        while True:
+            text = self.content.read(offset, size)
+            found = _BLANK_LINES[self.content.lone_cr].search(text)
+            if found and found.end() < size:  # else an LF may still belong to its CR
+                return offset + found.end()
+            if len(text) < size:
+                return offset + len(text)
+            if size > 2 * self.files.max_record_size:  # the rest of one record, and all of the next
+                raise self.oversize(offset)
+            size *= 4
