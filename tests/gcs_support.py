@@ -9,6 +9,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, quote, unquote, urlsplit
 
 _PAGE = 3
+_UNMET = 412, {"error": {"message": "a precondition failed"}}
 _OBJECTS = r"/storage/v1/b/bucket/o"
 
 
@@ -19,7 +20,7 @@ class Gcs(ThreadingHTTPServer):
       objects: per name, the content and its generation.
       allowed: the prefix outside which everything is forbidden.
       encoded: the names of the objects whose content encoding is gzip.
-      headers: of the last request.
+      headers, query: of the last request.
     """
 
     def __init__(self):
@@ -46,12 +47,13 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         url = urlsplit(self.path)
         self.query, self.server.headers = dict(parse_qsl(url.query)), self.headers
+        self.server.query = self.query
         self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         routes = {
             f"GET {_OBJECTS}": self._list,
             f"GET {_OBJECTS}/([^/]+)": lambda name: (200, self.server.describe(name)),
             f"GET /download{_OBJECTS}/([^/]+)": self._download,
-            f"DELETE {_OBJECTS}/([^/]+)": lambda name: self._drop(self.server.objects, name),
+            f"DELETE {_OBJECTS}/([^/]+)": self._delete,
             f"POST {_OBJECTS}/([^/]+)/rewriteTo/b/bucket/o/([^/]+)": self._rewrite,
             f"POST /upload{_OBJECTS}": self._begin_upload,
             "POST /uploads/(.+)": self._upload,
@@ -107,15 +109,27 @@ class _Handler(BaseHTTPRequestHandler):
         del among[name]
         return 204, b""
 
+    def _fails_condition(self, name):
+        generation = self.server.objects.get(name, (b"", "0"))[1]
+        return self.query.get("ifGenerationMatch", generation) != generation
+
+    def _delete(self, name):
+        if name in self.server.objects and self._fails_condition(name):
+            return _UNMET
+        return self._drop(self.server.objects, name)
+
     def _rewrite(self, source, target):
-        content, present = self.server.objects[source][0], self.server.objects.get(target, (0, "0"))
-        if self.query.get("ifGenerationMatch", present[1]) != present[1]:
-            return 412, {"error": {"message": "a precondition failed"}}
+        content = self.server.objects[source][0]
         if "rewriteToken" not in self.query:  # as for a large object
             return 200, {"done": False, "rewriteToken": "more"}
         return 200, {"done": True, "resource": self.server.put(target, content)}
 
     def _begin_upload(self):
+        if self.query["uploadType"] == "media":  # the whole object in one request
+            name = self.query["name"]
+            return (
+                _UNMET if self._fails_condition(name) else (200, self.server.put(name, self.body))
+            )
         name = json.loads(self.body)["name"]
         self.server.uploads[name] = b""
         return 200, b"", {"Location": f"{self.server.endpoint}/uploads/{quote(name, safe='')}"}

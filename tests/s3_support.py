@@ -21,6 +21,7 @@ _OWN_KEY = "the-test"
 # By method and by a parameter or header that tells them apart. The first match counts.
 _OPERATIONS = [
     ("GET", "list-type", "ListObjectsV2"),
+    ("GET", "session", "CreateSession"),
     ("GET", None, "GetObject"),
     ("HEAD", None, "HeadObject"),
     ("PUT", "x-amz-copy-source-range", "UploadPartCopy"),
@@ -82,6 +83,10 @@ class Bucket:
     def forget(self):
         self.requests, self.log, self.fetched, self.uploaded = collections.Counter(), [], 0, 0
 
+    def create(self, name):
+        """Makes another bucket."""
+        s3_backends["123456789012"]["aws"].create_bucket(name, "us-east-1")
+
     def put(self, name, content):
         self.client.put_object(Bucket="bucket", Key=name, Body=content)
         return f"s3://bucket/{name}"
@@ -103,7 +108,7 @@ class Bucket:
                 return self._answer(request)
         response = self.fault(asked)
         with self._one_at_a_time:
-            response = response or self._unmet_condition(asked) or self._answer(request)
+            response = response or self._answer(request)
             self.requests[asked.operation] += 1
             self.log.append(asked)
             self.uploaded += request.content_length or 0
@@ -112,17 +117,6 @@ class Bucket:
 
     def _answer(self, request):
         return Response.from_app(self._moto, request.environ, buffered=True)
-
-    def _unmet_condition(self, asked):
-        """Checks a copy's conditions on its target, as S3 does and moto does not."""
-        if asked.operation != "CopyObject":
-            return None
-        headers = asked.request.headers
-        present = s3_backends["123456789012"]["aws"].get_object("bucket", asked.name)
-        etag = present and present.etag
-        if ("If-None-Match" in headers and present) or headers.get("If-Match", etag) != etag:
-            return refusal(412, "PreconditionFailed")
-        return None
 
 
 def _asked(request):

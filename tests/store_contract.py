@@ -13,6 +13,7 @@ from freqbeam.dataio.results.publish import Publication
 from freqbeam.dataio.storage import store
 from freqbeam.dataio.storage.meter import ReadMeter
 from freqbeam.dataio.storage.object_stores import store_of
+from freqbeam.dataio.storage.store import ABSENT
 
 CONTENT = random.Random(1).randbytes(700_000)
 
@@ -20,6 +21,11 @@ CONTENT = random.Random(1).randbytes(700_000)
 def put(path, content):
     storage.replace_bytes(path, content)
     return path
+
+
+def version_of(path):
+    with store_of(path).reading(path) as fetch:
+        return fetch(0, None).version
 
 
 def publish(folder, *, overwrite):
@@ -60,7 +66,9 @@ class StoreContract:
         put(f"{root}/logs2", b"x")
         listed = list_files([f"{root}/logs"])
         assert {file.path for file in listed} == paths
-        assert all(file.version == store_of(root).version(file.path) != "" for file in listed)
+        assert all(
+            file.version == store_of(root).status(file.path).version != "" for file in listed
+        )
 
     @pytest.mark.parametrize("other", [CONTENT[::-1], b"short"], ids=len)
     def test_a_read_fetches_its_range_of_the_listed_version(self, root, other):
@@ -71,17 +79,32 @@ class StoreContract:
         with pytest.raises(InputChangedError):
             InputFile(listed).look(100_000, 50_000)
 
-    def test_a_copy_keeps_to_its_condition(self, root):
-        here, source, target = store_of(root), put(f"{root}/a", b"new"), f"{root}/b"
-        here.copy(source, target, "")
-        stale = here.version(target)
-        put(target, b"rival")
-        for version in ("", stale):
-            with pytest.raises(OSError, match=r"(?i)condition|exists"):
-                here.copy(source, target, version)
-        assert storage.read_bytes(target) == b"rival"
-        here.copy(source, target, here.version(target))
-        assert storage.read_bytes(target) == b"new"
+    def test_a_write_and_a_deletion_keep_to_their_condition(self, root):
+        here = store_of(root)
+        path = f"{root}/a b/é"
+        assert here.write_if(path, b"first", ABSENT)
+        stale = version_of(path)
+        put(path, b"rival")
+        assert not here.write_if(path, b"new", ABSENT)
+        assert not here.write_if(path, b"new", stale)
+        assert not here.delete_if(path, stale)
+        assert storage.read_bytes(path) == b"rival"
+
+        assert here.write_if(path, b"new", version_of(path))
+        assert storage.read_bytes(path) == b"new"
+        last = version_of(path)
+        assert here.delete_if(path, last)
+        assert not here.write_if(path, b"again", last)
+        assert not storage.exists(path)
+
+    def test_an_upload_that_is_aborted_from_outside_is_never_completed(self, root, monkeypatch):
+        monkeypatch.setattr(store, "_UPLOAD_PART", 256 << 10)
+        with storage.create(f"{root}/kept") as kept:
+            with pytest.raises(OSError, match="aborted"), storage.create(f"{root}/out/a") as file:
+                file.write(CONTENT)
+                storage.abort_uploads(f"{root}/out/")
+            kept.write(b"x")
+        assert storage.files_under(root) == [f"{root}/kept"]
 
     def test_a_result_is_published_and_replaced(self, root):
         assert publish(f"{root}/out", overwrite=False) == set(storage.files_under(root))

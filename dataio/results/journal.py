@@ -1,156 +1,152 @@
-"""Publishing file by file with a journal, which needs no lock and so works on object stores.
+"""Publishing file by file, which needs no lock and so works on object stores.
 
-A run keeps these in its own staging folder, in this order:
+1. The run writes its *journal*: the version of the summary that it will replace, and the files
+   that it will add or make obsolete. Every retry keeps to that journal.
+2. It moves its files in. Their names hold the run's id, so they disturb nothing.
+3. It writes its summary, on the condition that the old one still has that version.
 
-    *.part        the staged files
-    summary.json  its ticket: the run is published by moving this into place, and in no other way
-    journal.json  every file that it will add or make obsolete
-    *.late        files whose names do not hold the run, waiting to replace the old result's
-    *.early       copies of those among them that the old result does not have
-
-Whoever clears up after a run takes its ticket away first and reads the published summary next.
-By then the run either is published or never can be, so no file is deleted from under a result.
+That write is the only commit. A version never returns, so once the summary has another one, the
+run has either published or never can, however late its requests land. Only then does `sweep.py`
+delete what its journal names.
 """
 
+import dataclasses
 import json
-from collections.abc import Collection, Mapping
-from contextlib import suppress
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Self
 
-from freqbeam.algorithms.errors import OutputError
 from freqbeam.dataio import storage
-from freqbeam.dataio.results.manifest import SUMMARY, listed_files, stays_inside
-from freqbeam.dataio.results.result_folder import STAGING, ResultFolder
+from freqbeam.dataio.results.manifest import SUMMARY, stays_inside
+from freqbeam.dataio.results.result_folder import ABSENT, ResultFolder, in_staging
+
+JOURNAL = "journal.json"
+_FORMAT_VERSION = 2
 
 
-class Journal(NamedTuple):
-    files: list[str]
-    late: dict[str, str]  # name in staging -> name in the result
+@dataclasses.dataclass(frozen=True)
+class Journal:
+    """What a run is about to do to a folder.
+
+    Attributes:
+      replaces: the version of the summary that the run may replace. None fits no summary.
+      added: the files that it moves in.
+      obsolete: the files of the old result.
+      column_summaries: of a profile, by name. Their names lack the run's id, so they can replace
+        the old ones only after the commit.
+      is_withdrawn: whether the run has been told not to commit.
+    """
+
+    run: str
+    replaces: str | None = None
+    added: list[str] = dataclasses.field(default_factory=list)
+    obsolete: list[str] = dataclasses.field(default_factory=list)
+    column_summaries: dict[str, str] = dataclasses.field(default_factory=dict)
+    is_withdrawn: bool = False
+
+    @property
+    def name(self) -> str:
+        return in_staging(self.run, JOURNAL)
+
+    @property
+    def files(self) -> set[str]:
+        return {*self.added, *self.obsolete, *self.column_summaries}
+
+    def to_bytes(self) -> bytes:
+        return json.dumps({"format_version": _FORMAT_VERSION, **vars(self)}).encode()
+
+    @classmethod
+    def read(cls, folder: ResultFolder, run: str) -> Self | None:
+        """A run's journal, if it has one. A damaged one names no files."""
+        stored = folder.read(in_staging(run, JOURNAL))
+        if stored.version == ABSENT:
+            return None
+        try:
+            fields = json.loads(stored.data)
+            if fields.pop("format_version", 1) == 1:
+                fields = _from_version_1(folder, fields["files"], fields["late"])
+            journal = cls(**fields | {"run": run})
+            return journal if all(map(stays_inside, journal.files)) else cls(run)
+        except (ValueError, TypeError, AttributeError, KeyError):
+            return cls(run)
+
+    def may_yet_commit(self, folder: ResultFolder, summary_version: str) -> bool:
+        """Whether the run's summary could still land. Read the version after the journal."""
+        if summary_version != self.replaces:
+            return False
+        if not self.is_withdrawn:
+            return True
+        # A run looks at its journal between its last move and its commit. So if it was withdrawn
+        # while a file was missing, it has sent no summary, and it will not. A summary that is to
+        # be renamed into place goes with the run's staged files.
+        return folder.has_conditions and all(map(folder.has, self.added))
 
 
-_EMPTY = Journal([], {})
+def read_journals(folder: ResultFolder) -> dict[str, Journal]:
+    """The journals in a folder, by run."""
+    runs = [run for run, names in folder.staged().items() if in_staging(run, JOURNAL) in names]
+    journals = [Journal.read(folder, run) for run in runs]
+    return {journal.run: journal for journal in journals if journal}
 
 
-class OvertakenError(OutputError):
-    def __init__(self, folder: ResultFolder) -> None:
-        super().__init__(
-            f"this run's files in {folder.root} are gone: another run published there "
-            "in the meantime, or they were deleted"
-        )
+def begin(folder: ResultFolder, journal: Journal) -> Journal:
+    """Stores a journal, and returns the one that counts: a duplicate of the commit may be first."""
+    if folder.write_if(journal.name, journal.to_bytes(), ABSENT, run=journal.run):
+        return journal
+    return Journal.read(folder, journal.run) or journal
 
 
-def in_staging(run: str, name: str) -> str:
-    return f"{STAGING}/{run}/{name}"
-
-
-def ticket(run: str) -> str:
-    return in_staging(run, SUMMARY)
-
-
-def has_begun(folder: ResultFolder, run: str) -> bool:
-    return folder.has(_journal(run))
-
-
-def is_published(folder: ResultFolder, run: str) -> bool:
-    return folder.summary().get("run") == run
-
-
-def staged_runs(folder: ResultFolder) -> set[str]:
-    """The runs that have anything in staging, whether they are alive or not."""
-    names = folder.sizes_under(STAGING) if folder.remote else folder.names_starting(f"{STAGING}/")
-    return {name.split("/")[1] for name in names}
-
-
-def journaled_files(folder: ResultFolder) -> set[str]:
-    """The files that unfinished runs may have left in the folder."""
-    return {name for run in staged_runs(folder) for name in _read(folder, run).files}
-
-
-def move_in(
-    folder: ResultFolder, run: str, parts: Mapping[str, str], old: set[str], old_version: str | None
-) -> None:
-    """Publishes a run that holds a ticket, or carries on where an earlier attempt stopped.
+def commit(
+    folder: ResultFolder, journal: Journal, parts: Mapping[str, str], summary: bytes
+) -> bool:
+    """Moves a run's files in and writes its summary. Returns False if the run was overtaken.
 
     Args:
       parts: per name in the result, the name in staging.
-      old: the files of the result that was published when the ticket was already written.
-      old_version: of that result's summary, as `ResultFolder.version` gave it beforehand.
     """
-    late = {name: f"{part}.late" for name, part in parts.items() if run not in name}
-    if not has_begun(folder, run):
-        journal = Journal(sorted({*old, *parts}), {held: name for name, held in late.items()})
-        name = _journal(run)
-        storage.replace_bytes(folder.path(name), json.dumps(journal._asdict()).encode())
-        folder.sync([name])
-    moves = {part: late.get(name, name) for name, part in parts.items()}
-    try:
-        for name in sorted(late.keys() - old):  # these must be there before the summary
-            early = f"{parts[name]}.early"
-            if folder.has(parts[name]):
-                folder.copy(parts[name], early)
-            moves[early] = name
-        folder.move(_remaining(folder, run, moves))
-        folder.move({ticket(run): SUMMARY}, old_version)
-    except OSError:
-        if not is_published(folder, run):  # else a duplicate of this commit was quicker
-            _remaining(folder, run, moves)  # if another run is the cause, say so
-            if folder.version(SUMMARY) != old_version:
-                raise OvertakenError(folder) from None
-            raise
+    run = journal.run
+    if journal.replaces is None or journal.is_withdrawn:
+        return False
+    if not _move_in(folder, run, {name: parts[name] for name in journal.added}):
+        return False
+    for name, text in journal.column_summaries.items():
+        folder.write_if(name, text.encode(), ABSENT, run=run)  # a summary lists no missing file
+
+    def is_still_wanted() -> bool:
+        return Journal.read(folder, run) == journal
+
+    return folder.write_if(SUMMARY, summary, journal.replaces, run=run, provided=is_still_wanted)
 
 
-def sweep(folder: ResultFolder, runs: Collection[str]) -> None:
-    """Ends these runs: finishes the one that is published, if any, and undoes the others."""
-    folder.delete(map(ticket, runs))
-    staged = {run: _staged_files(folder, run) for run in runs}
-    # A ticket written since then belongs to a later run, which will clear up in its turn.
-    staged = {run: names for run, names in staged.items() if not folder.has(ticket(run))}
-    journals = {run: _read(folder, run) for run in staged if _journal(run) in staged[run]}
-    summary = folder.summary()
+def withdraw(folder: ResultFolder, journal: Journal) -> Journal:
+    """Tells a run not to commit. A summary that it has already sent may still land."""
+    withdrawn = dataclasses.replace(journal, is_withdrawn=True)
+    folder.delete(folder.staged().get(journal.run, set()) - {journal.name})  # the disk may be full
+    storage.replace_bytes(folder.path(journal.name), withdrawn.to_bytes())
+    return withdrawn
 
-    late = journals.get(summary.get("run", ""), _EMPTY).late
-    scraps = set().union(*staged.values(), *(journal.late for journal in journals.values()))
-    folder.delete(scraps - late.keys() - {*map(_journal, runs), *map(ticket, runs)})
-    for held, name in late.items():
+
+def _move_in(folder: ResultFolder, run: str, parts: Mapping[str, str]) -> bool:
+    """Makes the moves that no other attempt has made. Returns False if a file is lost."""
+    staged = folder.staged().get(run, set())
+    while True:
+        moves = {part: name for name, part in parts.items() if part in staged}
+        moved_before = parts.keys() - moves.values()
+        if not all(map(folder.has, sorted(moved_before))):
+            return False
         try:
-            folder.move({held: name})
+            folder.move(moves)
         except OSError:
-            if folder.has(held):  # else an earlier sweep moved it
+            staged = folder.staged().get(run, set())
+            if moves.keys() <= staged:  # so the cause is not that someone else took a file
                 raise
-    mentioned = {name for journal in journals.values() for name in journal.files}
-    folder.delete(mentioned - listed_files(summary))
-    folder.delete(map(_journal, journals))
-    folder.prune([STAGING])
+        else:
+            return True
 
 
-def _journal(run: str) -> str:
-    return in_staging(run, "journal.json")
-
-
-def _remaining(folder: ResultFolder, run: str, moves: Mapping[str, str]) -> dict[str, str]:
-    """The moves that are yet to be made, provided that nobody has swept the run."""
-    staged = _staged_files(folder, run)
-    made = [target for part, target in moves.items() if part not in staged]
-    if ticket(run) not in staged or not all(map(folder.has, made)):
-        raise OvertakenError(folder)
-    return {part: target for part, target in moves.items() if part in staged}
-
-
-def _staged_files(folder: ResultFolder, run: str) -> set[str]:
-    return set(folder.sizes_under(f"{STAGING}/{run}"))
-
-
-def _read(folder: ResultFolder, run: str) -> Journal:
-    """A run's journal. One that is missing or damaged gives leave to touch nothing."""
-    name = _journal(run)
-    try:
-        stored = storage.read_bytes(folder.path(name))
-    except OSError:  # not every store has the same one for a missing object
-        if folder.has(name):
-            raise
-        stored = b""
-    with suppress(ValueError, TypeError, AttributeError):
-        journal = Journal(**json.loads(stored))
-        if all(map(stays_inside, [*journal.files, *journal.late, *journal.late.values()])):
-            return journal
-    return _EMPTY
+def _from_version_1(
+    folder: ResultFolder, files: list[str], late: dict[str, str]
+) -> dict[str, object]:
+    """The fields of a first-version journal, which kept column summaries in files beside it."""
+    waiting = {name: folder.read(held).data for held, name in late.items() if stays_inside(held)}
+    column_summaries = {name: data.decode() for name, data in waiting.items() if data}
+    return {"obsolete": files, "column_summaries": column_summaries}

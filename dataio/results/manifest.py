@@ -12,8 +12,10 @@ SUMMARY = "summary.json"
 FORMAT = "freqbeam-result"
 FORMAT_VERSION = 1
 
+Summary = dict[str, Any]  # parsed JSON, whose fields depend on the kind of job
 
-def encode_summary(summary: dict[str, Any], files: Mapping[str, Sequence[str]]) -> bytes:
+
+def encode_summary(summary: Summary, files: Mapping[str, Sequence[str]]) -> bytes:
     """The stored form of a summary. `files` holds, per role, names relative to the folder."""
     stamp = {"format": FORMAT, "format_version": FORMAT_VERSION}
     listing = {"files": {role: list(names) for role, names in files.items()}}
@@ -23,21 +25,26 @@ def encode_summary(summary: dict[str, Any], files: Mapping[str, Sequence[str]]) 
     return f"{text}\n".encode(errors="backslashreplace")
 
 
-def read_summary(folder: str) -> dict[str, Any]:
-    """The summary of the complete result in a folder."""
-    path = storage.join(folder, SUMMARY)
-    if not storage.exists(path):
-        raise FormatError(f"{folder} holds no complete result: it has no {SUMMARY}")
-    summary = _parse(path)
+def decode_summary(data: bytes, path: str) -> Summary:
+    """A summary from its stored form. `path` is for the message of a FormatError."""
+    summary = _parse(data, path)
     _check_version(path, summary.get("format_version"))
     _check_files(path, summary.get("files"))
     return summary
 
 
-def summary_among_input(path: str) -> dict[str, Any] | None:
+def read_summary(folder: str) -> Summary:
+    """The summary of the complete result in a folder."""
+    path = storage.join(folder, SUMMARY)
+    if not storage.exists(path):
+        raise FormatError(f"{folder} holds no complete result: it has no {SUMMARY}")
+    return decode_summary(_read(path), path)
+
+
+def summary_among_input(path: str) -> Summary | None:
     """The summary in a file, of any format version, or None if the file is someone's data."""
     try:
-        summary = _parse(path)
+        summary = _parse(_read(path), path)
     except FormatError:
         return None
     try:
@@ -47,9 +54,14 @@ def summary_among_input(path: str) -> dict[str, Any] | None:
     return summary
 
 
-def listed_files(summary: Mapping[str, Any]) -> set[str]:
+def listed_files(summary: Summary) -> set[str]:
     """The names of a result's files in every role, apart from the summary itself."""
     return {name for names in summary.get("files", {}).values() for name in names}
+
+
+def is_column_summary(name: str) -> bool:
+    """Whether a result's file is the summary in a subfolder, as each column of a profile has."""
+    return name.endswith(f"/{SUMMARY}")
 
 
 def stays_inside(name: str) -> bool:
@@ -59,11 +71,16 @@ def stays_inside(name: str) -> bool:
     return all(part not in ("", ".", "..") for part in name.split("/"))
 
 
-def _parse(path: str) -> dict[str, Any]:
+def _read(path: str) -> bytes:
     try:
-        summary = json.loads(storage.read_bytes(path))
+        return storage.read_bytes(path)
     except IsADirectoryError:
-        summary = None
+        raise FormatError(f"{path} was not written by freqbeam") from None
+
+
+def _parse(data: bytes, path: str) -> Summary:
+    try:
+        summary = json.loads(data)
     except (ValueError, RecursionError) as error:
         raise FormatError(f"{path} is damaged: it is not valid JSON") from error
     if not isinstance(summary, dict) or summary.get("format") != FORMAT:
@@ -71,7 +88,7 @@ def _parse(path: str) -> dict[str, Any]:
     return summary
 
 
-def _check_version(path: str, version: Any) -> None:
+def _check_version(path: str, version: object) -> None:
     if type(version) is not int or version < 1:
         raise FormatError(f"{path} is damaged: it has no valid format_version")
     if version > FORMAT_VERSION:
@@ -81,7 +98,7 @@ def _check_version(path: str, version: Any) -> None:
         )
 
 
-def _check_files(path: str, files: Any) -> None:
+def _check_files(path: str, files: object) -> None:
     if not isinstance(files, dict) or not all(isinstance(names, list) for names in files.values()):
         raise FormatError(f"{path} is damaged: it has no valid list of files")
     for names in files.values():

@@ -3,17 +3,24 @@
 import copy
 import dataclasses
 import os
-import tempfile
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from freqbeam.algorithms.errors import OutputError
 from freqbeam.dataio import storage
 from freqbeam.dataio.results import journal, swap
-from freqbeam.dataio.results.manifest import SUMMARY, encode_summary, listed_files, stays_inside
-from freqbeam.dataio.results.result_folder import STAGING, ResultFolder
+from freqbeam.dataio.results.journal import Journal
+from freqbeam.dataio.results.manifest import (
+    Summary,
+    encode_summary,
+    is_column_summary,
+    stays_inside,
+)
+from freqbeam.dataio.results.obstacles import Replaced, check_writable, find_replaced
+from freqbeam.dataio.results.result_folder import STAGING, ResultFolder, in_staging, new_part
+from freqbeam.dataio.results.sweep import sweep
 from freqbeam.dataio.storage.failures import naming_failures
 
 
@@ -33,8 +40,9 @@ class Publication:
     Attributes:
       folder: where the result goes; a relative path is made absolute.
       overwrite: whether the result may replace an earlier one.
-      prefixes: of the files that readers match with a glob. No stranger's file may have one.
-      run: a fresh id. Put it in every file's name, so that new files never collide with old.
+      prefixes: of the files that readers match with a glob. No other file may have one.
+      run: a fresh id. It must be in the name of every file but a column's summary, so that new
+        files never collide with old ones.
     """
 
     folder: str
@@ -62,8 +70,8 @@ class Publication:
     def check(self) -> None:
         """Raises OutputError now for whatever would stop the commit later. Changes nothing."""
         with self._open() as folder:
-            self._check_writable(folder)
-            self._replaceable_files(folder, new_names=())
+            check_writable(folder, self.run)
+            self._find_replaced(folder, new_names=())
 
     def stage(self, role: str, name: str, write: Callable[[BinaryIO], None]) -> Staged:
         """Has `write` fill a hidden file, which `commit` can publish under `name`."""
@@ -74,11 +82,12 @@ class Publication:
 
     @contextmanager
     def staging(self, role: str, name: str, done: Callable[[Staged], None]) -> Iterator[BinaryIO]:
-        """A hidden file to write bit by bit, as for `stage`. `done` is told once it is whole."""
-        if not stays_inside(name) or name.split("/")[0] in (SUMMARY, STAGING):
+        """A hidden file to write bit by bit. `done` is told once it is whole."""
+        is_named_well = self.run in name or is_column_summary(name)
+        if not is_named_well or not stays_inside(name) or name.startswith(f"{STAGING}/"):
             raise ValueError(f"{name!r} cannot be the name of a result's file")
         with self._open() as folder:
-            path = folder.path(journal.in_staging(self.run, f"{os.urandom(8).hex()}.part"))
+            path = folder.path(new_part(self.run))
             try:
                 with storage.create(path) as file:
                     yield file
@@ -90,29 +99,42 @@ class Publication:
                 raise
         done(Staged(role, name, path, size))
 
-    def commit(self, staged: Iterable[Staged], summary: dict[str, Any]) -> None:
+    def commit(self, staged: Iterable[Staged], summary: Summary) -> None:
         """Publishes these files, and `summary` with their names and `run` added. Safe to retry.
 
-        Every other file that the run has staged is deleted.
+        Every other file that the run has staged is deleted, and so are those of other runs.
         """
         # Sorted, so that a retry picks the same one of two attempts at a file.
         files = list({file.name: file for file in sorted(staged)}.values())
+        encoded = encode_summary(summary | {"run": self.run}, _names_by_role(files))
         with self._open() as folder:
             if not folder.remote:
                 os.makedirs(folder.root, exist_ok=True)
-            with swap.hold(folder) as held:
-                if not journal.is_published(folder, self.run):
-                    self._publish(folder, files, summary, held)
-                journal.sweep(folder, journal.staged_runs(folder))
-                if not journal.is_published(folder, self.run):
-                    raise journal.OvertakenError(folder)
+            with swap.lock(folder) as locked:
+                if folder.published().run != self.run:
+                    self._publish(folder, files, encoded, locked)
+                has_won = folder.published().run == self.run
+                ending = folder.staged_runs() if has_won else {self.run}
+                sweep(folder, ending, is_locked=bool(locked))
+                # Without conditional writes, a rival's rename may land until the sweep.
+                has_won = folder.published().run == self.run
+        if not has_won:
+            raise OutputError(
+                f"this run's files in {self.folder} are gone: another run published there "
+                "in the meantime, or they were deleted"
+            )
 
     def abandon(self) -> None:
         """Removes what a failed run left, as far as it can. A published result stays."""
         # The job's own failure is the one to report.
-        with suppress(Exception), self._open() as folder, swap.hold(folder):
-            runs = {run for run in journal.staged_runs(folder) if run.startswith(self.run)}
-            journal.sweep(folder, {self.run, *runs})
+        with suppress(Exception), self._open() as folder, swap.lock(folder) as locked:
+            storage.abort_uploads(folder.path(f"{STAGING}/{self.run}"))
+            own_runs = {run for run in folder.staged_runs() if run.startswith(self.run)}
+            if not locked:
+                for run in own_runs:
+                    if begun := Journal.read(folder, run):
+                        journal.withdraw(folder, begun)
+            sweep(folder, own_runs, is_locked=bool(locked))
             if self._is_new:
                 os.rmdir(folder.root)
 
@@ -120,79 +142,61 @@ class Publication:
         self,
         folder: ResultFolder,
         files: list[Staged],
-        summary: dict[str, Any],
-        held: swap.HeldFolder | None,
+        summary: bytes,
+        locked: swap.LockedFolder | None,
     ) -> None:
+        """Publishes the run, unless another has overtaken it."""
         parts = {file.name: self._part(file) for file in files}
-        resuming = journal.has_begun(folder, self.run)
-        if not resuming:
-            self._write_ticket(folder, files, summary)
-        try:
-            old_version = folder.version(SUMMARY)
-            old = self._replaceable_files(folder, parts)
-            self._check_staged(folder, files)
-            if held and not resuming and not self._is_working_folder:
-                journal.sweep(folder, journal.staged_runs(folder) - {self.run})
-                if held.swap_in(journal.ticket(self.run), parts, old):
-                    return
-            journal.move_in(folder, self.run, parts, old, old_version)
-        except journal.OvertakenError:
-            journal.sweep(folder, [self.run])
-            raise
+        begun = Journal.read(folder, self.run)
+        if begun is None:
+            replaced = self._find_replaced(folder, parts)
+            if self._are_staged(folder, files):
+                if locked and not self._is_working_folder:
+                    sweep(folder, folder.staged_runs() - {self.run}, is_locked=True)
+                    if locked.swap_in(self.run, summary, parts, replaced.files):
+                        return
+                begun = self._begin(folder, parts, replaced)
+        # A duplicate of this commit may have begun meanwhile, and taken the files.
+        begun = begun or Journal.read(folder, self.run)
+        if begun and not journal.commit(folder, begun, parts, summary):
+            sweep(folder, withdrawn=journal.withdraw(folder, begun))
 
-    def _write_ticket(
-        self, folder: ResultFolder, files: list[Staged], summary: dict[str, Any]
-    ) -> None:
-        names: dict[str, list[str]] = {}
-        for file in files:
-            names.setdefault(file.role, []).append(file.name)
-        encoded = encode_summary(summary | {"run": self.run}, names)
-        storage.replace_bytes(folder.path(journal.ticket(self.run)), encoded)
+    def _begin(
+        self, folder: ResultFolder, parts: dict[str, str], replaced: Replaced
+    ) -> Journal | None:
+        """Stores the run's journal. Returns None if a staged file has just been deleted."""
+        column_summaries = {
+            name: folder.read(part).data.decode()
+            for name, part in parts.items()
+            if is_column_summary(name)
+        }
+        if not all(column_summaries.values()):
+            return None
+        planned = Journal(
+            self.run,
+            replaces=replaced.version,
+            added=sorted(parts.keys() - column_summaries.keys()),
+            obsolete=sorted(replaced.files),
+            column_summaries=column_summaries,
+        )
+        return journal.begin(folder, planned)
 
-    def _check_staged(self, folder: ResultFolder, files: list[Staged]) -> None:
-        sizes = folder.sizes_under(STAGING)
-        if journal.has_begun(folder, self.run):  # an earlier attempt checked them, and moves them
-            return
+    def _find_replaced(self, folder: ResultFolder, new_names: Collection[str]) -> Replaced:
+        return find_replaced(folder, new_names, self.prefixes, self.run, overwrite=self.overwrite)
+
+    def _are_staged(self, folder: ResultFolder, files: list[Staged]) -> bool:
+        """Whether all the files are in staging. Raises OutputError for one of the wrong size."""
+        sizes = folder.sizes_under(f"{STAGING}/{self.run}")
         for file in files:
             size = sizes.get(self._part(file))
             if size is None:
-                raise journal.OvertakenError(folder)
+                return False
             if size != file.size:
                 raise OutputError(f"{file.temporary_path} has {size} bytes, not {file.size}")
-
-    def _replaceable_files(self, folder: ResultFolder, new_names: Collection[str]) -> set[str]:
-        """The files of the present result, once it is clear that nothing stands in the way."""
-        at_risk = {n for p in self.prefixes for n in folder.names_beside(new_names, starting=p)}
-        at_risk |= {name for name in new_names if self.run not in name and folder.has(name)}
-        leftovers = journal.journaled_files(folder)
-        summary = folder.summary()
-        if summary and not self.overwrite:
-            raise OutputError(f"{self.folder} already holds a result: `overwrite=True` replaces it")
-        old = listed_files(summary)
-        # Look again, as a run that is clearing up may have deleted them since.
-        if stranger := next(filter(folder.has, sorted(at_risk - old - leftovers)), None):
-            raise OutputError(
-                f"{folder.path(stranger)} is not part of this folder's result and would be mixed "
-                "with the new one; move it away or choose another folder"
-            )
-        return old
-
-    def _check_writable(self, folder: ResultFolder) -> None:
-        if not folder.remote:
-            root = Path(folder.root)
-            nearest = next(path for path in (root, *root.parents) if os.path.lexists(path))
-            if not nearest.is_dir():
-                raise OutputError(f"cannot write to {self.folder}: {nearest} is not a folder")
-            tempfile.TemporaryFile(dir=nearest, prefix=".").close()
-        elif set(self.folder) & set("*?["):  # every reader would take it for a glob
-            raise OutputError(f"cannot write to {self.folder}: it holds a wildcard")
-        else:
-            probe = journal.in_staging(self.run, "probe")
-            storage.replace_bytes(folder.path(probe), b"")
-            folder.delete([probe])
+        return True
 
     def _part(self, file: Staged) -> str:
-        return journal.in_staging(self.run, os.path.basename(file.temporary_path))
+        return in_staging(self.run, os.path.basename(file.temporary_path))
 
     @contextmanager
     def _open(self) -> Iterator[ResultFolder]:
@@ -200,3 +204,10 @@ class Publication:
         remote = storage.is_remote(self.folder)
         with naming_failures(self.folder, doing="cannot write to", kind=OutputError):
             yield ResultFolder(self.folder if remote else os.path.realpath(self.folder))
+
+
+def _names_by_role(files: Iterable[Staged]) -> dict[str, list[str]]:
+    names: dict[str, list[str]] = {}
+    for file in files:
+        names.setdefault(file.role, []).append(file.name)
+    return names

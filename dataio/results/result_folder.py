@@ -1,18 +1,41 @@
 """The few operations that publishing needs, on a local folder or an object store alike."""
 
+import collections
+import hashlib
 import os
 import posixpath
-import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import NamedTuple
 
 from freqbeam.algorithms.errors import FormatError, OutputError
 from freqbeam.dataio import storage
-from freqbeam.dataio.results.manifest import SUMMARY, read_summary
+from freqbeam.dataio.results.manifest import SUMMARY, Summary, decode_summary
 from freqbeam.dataio.storage.object_stores import store_of
+from freqbeam.dataio.storage.store import ABSENT as ABSENT
+from freqbeam.dataio.storage.store import ConditionalStore, Fetched
 
 STAGING = ".freqbeam-staging"
+
+
+class Published(NamedTuple):
+    """The summary of a folder's result and its version: empty and `ABSENT` if there is none."""
+
+    summary: Summary
+    version: str
+
+    @property
+    def run(self) -> str | None:
+        return self.summary.get("run")
+
+
+def in_staging(run: str, name: str) -> str:
+    return f"{STAGING}/{run}/{name}"
+
+
+def new_part(run: str) -> str:
+    """A name in staging for one attempt at one file."""
+    return in_staging(run, f"{os.urandom(8).hex()}.part")
 
 
 class ResultFolder:
@@ -22,20 +45,55 @@ class ResultFolder:
         self.remote = storage.is_remote(root)
         self.root = root
 
+    @property
+    def has_conditions(self) -> bool:
+        """Whether it lies in a store with conditional writes. Any other has to rename files."""
+        return self._conditional_store() is not None
+
     def path(self, name: str) -> str:
         return storage.join(self.root, name)
 
     def has(self, name: str) -> bool:
         return storage.exists(self.path(name))
 
-    def summary(self) -> dict[str, Any]:
-        """The summary of the result that is published now; empty if there is none."""
-        if not self.has(SUMMARY):
-            return {}
+    def read(self, name: str) -> Fetched:
+        """A small file and its version, which is `ABSENT` if there is no such file."""
+        if not self.has(name):
+            return Fetched(b"", ABSENT)
         try:
-            return read_summary(self.root)
+            return self._read(self.path(name))
+        except FileNotFoundError:
+            return Fetched(b"", ABSENT)
+        except OSError:  # not every store has that error for a missing object
+            if self.has(name):
+                raise
+            return Fetched(b"", ABSENT)
+
+    def published(self) -> Published:
+        """The result that is published now."""
+        path = self.path(SUMMARY)
+        remedy = "move it away or choose another folder"
+        try:
+            data, version = self.read(SUMMARY)
+            summary = {} if version == ABSENT else decode_summary(data, path)
+        except IsADirectoryError:
+            raise OutputError(f"{path} was not written by freqbeam; {remedy}") from None
         except FormatError as error:
-            raise OutputError(f"{error}; move it away or choose another folder") from error
+            raise OutputError(f"{error}; {remedy}") from error
+        return Published(summary, version)
+
+    def staged(self) -> dict[str, set[str]]:
+        """The files in staging, by run, whether the run is alive or not."""
+        by_run = collections.defaultdict(set)
+        for name in self.sizes_under(STAGING):
+            by_run[name.split("/")[1]].add(name)
+        return dict(by_run)
+
+    def staged_runs(self) -> set[str]:
+        """The runs that have anything in staging, if only an empty local folder."""
+        if self.remote:
+            return set(self.staged())
+        return set(map(posixpath.basename, self.names_starting(f"{STAGING}/")))
 
     def names_starting(self, prefix: str) -> set[str]:
         """What the glob `prefix*` matches."""
@@ -59,36 +117,68 @@ class ResultFolder:
             return self._sizes(f"{subfolder}/")
         sizes = {}
         for parent, _, files in os.walk(self.path(subfolder)):
-            for path in (os.path.join(parent, file) for file in files):
+            folder = os.path.relpath(parent, self.root).replace(os.sep, "/")
+            for file in files:
                 with suppress(FileNotFoundError):
-                    name = os.path.relpath(path, self.root).replace(os.sep, "/")
-                    sizes[name] = os.lstat(path).st_size
+                    sizes[f"{folder}/{file}"] = os.lstat(os.path.join(parent, file)).st_size
         return sizes
 
-    def version(self, name: str) -> str | None:
-        """An object's version, or "" if there is no such object. None where there are none."""
-        return store_of(self.root).version(self.path(name)) if self.remote else None
+    def write_if(
+        self,
+        name: str,
+        data: bytes,
+        version: str,
+        *,
+        run: str,
+        provided: Callable[[], bool] = lambda: True,
+    ) -> bool:
+        """Replaces a small file in one step if it still has this version, and tells if it did.
 
-    def move(self, destinations: Mapping[str, str], if_version: str | None = None) -> None:
-        """Renames files, durably. Each replaces its destination in one step.
+        Without conditional writes, the file waits among this run's staged files while the version
+        is checked, and is then renamed. To delete the run's staged files is to stop that.
 
-        A store that can do so refuses unless the destination still has that `version`.
+        Args:
+          provided: a further condition, which is asked at the last moment.
         """
+        if store := self._conditional_store():
+            return provided() and store.write_if(self.path(name), data, version)
+        part = new_part(run)
+        try:
+            with storage.create(self.path(part)) as file:
+                file.write(data)
+        except FileNotFoundError:  # a sweep has just removed the run's folder
+            return False
+        try:
+            may_write = provided() and self.read(name).version == version
+            if may_write:
+                self.move({part: name})
+        except OSError:
+            if self.has(part):
+                raise
+            return False
+        if not may_write:
+            self.delete([part])
+        return may_write
+
+    def delete_if(self, name: str, version: str) -> bool:
+        """Deletes a small file if it still has this version, and tells if it did."""
+        if store := self._conditional_store():
+            return store.delete_if(self.path(name), version)
+        is_unchanged = self.read(name).version == version
+        if is_unchanged:
+            self.delete([name])
+        return is_unchanged
+
+    def move(self, destinations: Mapping[str, str]) -> None:
+        """Renames files, durably. Each replaces its destination in one step."""
         if self.remote:
             if destinations:
                 moves = {self.path(old): self.path(new) for old, new in destinations.items()}
-                store_of(self.root).move(moves, if_version)
+                store_of(self.root).move(moves)
             return
         for source, target in destinations.items():
             os.replace(self.path(source), self.make_room_for(target))
         self.sync(destinations.values())
-
-    def copy(self, source: str, target: str) -> None:
-        if self.remote:
-            store_of(self.root).copy(self.path(source), self.path(target))
-            return
-        with storage.open_read(self.path(source)) as old, storage.create(self.path(target)) as new:
-            shutil.copyfileobj(old, new)
 
     def delete(self, names: Iterable[str]) -> None:
         """Deletes those of the files that exist, and the subfolders that this leaves empty."""
@@ -127,6 +217,17 @@ class ResultFolder:
                 finally:
                     os.close(descriptor)
 
+    def _conditional_store(self) -> ConditionalStore | None:
+        store = store_of(self.root) if self.remote else None
+        return store if isinstance(store, ConditionalStore) else None
+
+    def _read(self, path: str) -> Fetched:
+        if store := self._conditional_store():
+            with store.reading(path) as fetch:
+                return fetch(0, None)
+        data = storage.read_bytes(path)
+        return Fetched(data, hashlib.sha256(data).hexdigest())
+
     def _paths(self, names: Iterable[str]) -> list[str]:
         return [self.path(name) for name in names]
 
@@ -137,4 +238,8 @@ class ResultFolder:
 
 def subfolders_of(names: Iterable[str]) -> set[str]:
     """Every subfolder on the way to one of these files."""
-    return {name[:at] for name in names for at, character in enumerate(name) if character == "/"}
+    subfolders = set()
+    for name in names:
+        while name := posixpath.dirname(name):
+            subfolders.add(name)
+    return subfolders

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from freqbeam.algorithms.arrays import Words
 from freqbeam.algorithms.encoding import envelope, wire
 from freqbeam.algorithms.encoding.packing import PackedSorted
-from freqbeam.algorithms.kernels.words import Words
 
-ROLE, SUFFIX = "ids", ".fqi"
+ROLE = "ids"
+SUFFIX = ".fqi"
 
 
 class StoredIds(NamedTuple):

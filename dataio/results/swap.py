@@ -15,8 +15,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 
 from freqbeam.algorithms.errors import OutputError
+from freqbeam.dataio import storage
 from freqbeam.dataio.results.manifest import SUMMARY, listed_files
-from freqbeam.dataio.results.result_folder import STAGING, ResultFolder, subfolders_of
+from freqbeam.dataio.results.result_folder import STAGING, ResultFolder, new_part, subfolders_of
 
 LOCK_PATIENCE_SECONDS = 120.0
 
@@ -26,7 +27,7 @@ _AT_FDCWD = -100
 _EXCHANGE = 2  # Linux's RENAME_EXCHANGE and macOS's RENAME_SWAP
 
 
-class HeldFolder:
+class LockedFolder:
     """A local folder that no other run can publish to."""
 
     def __init__(self, folder: ResultFolder, locks: ExitStack) -> None:
@@ -35,20 +36,23 @@ class HeldFolder:
         self._twin = ResultFolder(os.path.join(parent, f".{name}.freqbeam-swap"))
         self._locks = locks
 
-    def swap_in(self, ticket: str, parts: Mapping[str, str], old: set[str]) -> bool:
+    def swap_in(self, run: str, summary: bytes, parts: Mapping[str, str], old: set[str]) -> bool:
         """Publishes a result, or returns False if the folder cannot be swapped.
 
         Args:
-          ticket: the new summary's name in staging.
           parts: per name in the result, the name in staging.
           old: the files of the result that is published now.
         """
-        folder, twin = self._folder, self._twin
+        folder = self._folder
+        twin = self._twin
+        staged_summary = new_part(run)
+        with storage.create(folder.path(staged_summary)) as file:
+            file.write(summary)
         try:
             others = {name: name for name in _foreign_files(folder, old)}
             _make_folder_like(folder.root, twin.root)
-            self._locks.enter_context(_lock(twin))  # a lock follows its folder through the swap
-            links = {SUMMARY: ticket, **parts, **others}
+            self._locks.enter_context(_flock(twin))  # a lock follows its folder through the swap
+            links = {SUMMARY: staged_summary, **parts, **others}
             for name, source in links.items():
                 os.link(folder.path(source), twin.make_room_for(name))
             twin.sync(links)
@@ -64,28 +68,31 @@ class HeldFolder:
 
     def clear_twin(self) -> None:
         """Removes the twin, handing back whatever in it is not part of a result."""
-        folder, twin = self._folder, self._twin
+        folder = self._folder
+        twin = self._twin
         with suppress(OSError, OutputError):  # a twin that stays only prevents the next swap
             # In a shared folder such as /tmp, anyone can put a link or a folder under that name.
             trusted = os.geteuid(), os.stat(folder.root).st_uid
             if not os.path.islink(twin.root) and os.stat(twin.root).st_uid in trusted:
-                twin.delete(listed_files(twin.summary()))
+                twin.delete(listed_files(twin.published().summary))
                 twin.delete([SUMMARY])
                 _hand_back(twin.root, folder.root)
 
 
 @contextmanager
-def hold(folder: ResultFolder) -> Iterator[HeldFolder | None]:
+def lock(folder: ResultFolder) -> Iterator[LockedFolder | None]:
     """Locks a folder and clears up after a killed swap. Yields None where there are no locks."""
     with ExitStack() as locks:
-        held = HeldFolder(folder, locks) if locks.enter_context(_lock(folder)) else None
-        if held:
-            held.clear_twin()
-        yield held
+        if not locks.enter_context(_flock(folder)):
+            yield None
+            return
+        locked = LockedFolder(folder, locks)
+        locked.clear_twin()
+        yield locked
 
 
 @contextmanager
-def _lock(folder: ResultFolder) -> Iterator[bool]:
+def _flock(folder: ResultFolder) -> Iterator[bool]:
     """Yields whether the folder is locked. The lock dies with the process."""
     if folder.remote or sys.platform == "win32":
         yield False
@@ -102,12 +109,12 @@ def _lock(folder: ResultFolder) -> Iterator[bool]:
                 time.sleep(0.02)
                 continue
             except OSError:  # the file system has no locks
-                locked = False
+                is_locked = False
             else:
-                locked = True
+                is_locked = True
             # The last holder may have swapped the folder after it was opened here.
             if os.path.samestat(os.fstat(descriptor), os.stat(folder.root)):
-                yield locked
+                yield is_locked
                 return
         finally:
             with suppress(OSError):  # closing is not enough if a child was forked meanwhile
@@ -119,7 +126,8 @@ def _lock(folder: ResultFolder) -> Iterator[bool]:
 def _make_folder_like(original: str, twin: str) -> None:
     """Makes an empty folder with the same owner, group, permissions and access lists."""
     os.mkdir(twin, 0o700)
-    wanted, made = os.stat(original), os.stat(twin)
+    wanted = os.stat(original)
+    made = os.stat(twin)
     if (wanted.st_uid, wanted.st_gid) != (made.st_uid, made.st_gid):
         os.chown(twin, wanted.st_uid, wanted.st_gid)
     shutil.copystat(original, twin)
@@ -130,9 +138,11 @@ def _foreign_files(folder: ResultFolder, ours: set[str]) -> Iterator[str]:
     subfolders = subfolders_of(ours)
     for name in folder.names_beside(ours) - {SUMMARY, STAGING}:
         mode = os.lstat(folder.path(name)).st_mode
-        if not (stat.S_ISDIR if name in subfolders else stat.S_ISREG)(mode):
+        if name in subfolders and stat.S_ISDIR(mode):
+            continue
+        if name in subfolders or not stat.S_ISREG(mode):
             raise OSError(errno.ENOTSUP, "not a plain file", name)
-        if name not in ours and name not in subfolders:
+        if name not in ours:
             yield name
 
 
@@ -150,7 +160,8 @@ def _swap(folder: ResultFolder, twin: ResultFolder) -> None:
 def exchange(first: str, second: str) -> None:
     """Swaps two paths in one step."""
     libc = ctypes.CDLL(None, use_errno=True)
-    one, other = os.fsencode(first), os.fsencode(second)
+    one = os.fsencode(first)
+    other = os.fsencode(second)
     if hasattr(libc, "renameat2"):
         failed = libc.renameat2(_AT_FDCWD, one, _AT_FDCWD, other, _EXCHANGE)
     elif hasattr(libc, "renamex_np"):

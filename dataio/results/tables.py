@@ -4,7 +4,6 @@ import dataclasses
 import os
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 from freqbeam.algorithms.errors import FormatError
 from freqbeam.algorithms.keys.rules import rules_of
@@ -14,6 +13,7 @@ from freqbeam.dataio.results.manifest import read_summary
 from freqbeam.dataio.results.publish import Publication, Staged
 
 ROLE = "table"
+_PARTITION_IN_NAME = re.compile(r"-(\d+)\.fqt$")
 
 
 def stage_shard(publication: Publication, shard: TableShard, subfolder: str = "") -> Staged:
@@ -44,9 +44,11 @@ class StoredShards(Mapping[int, TableShard]):
         if "columns" in summary:
             subfolders = ", ".join(column["folder"] for column in summary["columns"].values())
             raise FormatError(f"{folder} holds a table per column: use a subfolder ({subfolders})")
-        matches = [re.search(r"-(\d+)\.fqt$", name) for name in summary["files"].get(ROLE, ())]
-        self._paths = {int(m[1]): storage.join(folder, m.string) for m in matches if m}
-        self._seed: Any = summary.get("seed")
+        self._paths: dict[int, str] = {}
+        for name in summary["files"].get(ROLE, ()):
+            if found := _PARTITION_IN_NAME.search(name):
+                self._paths[int(found[1])] = storage.join(folder, name)
+        self._seed = summary.get("seed")
         self._rules = rules_of(summary)
         self._loaded: dict[int, TableShard] = {}
         if len(self._paths) != summary.get("table_shards"):

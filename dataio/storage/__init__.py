@@ -1,5 +1,9 @@
 """Files by path: through the operating system for local paths, an object store for URLs.
 
+This file has the functions that most code needs. `store.py` says what is asked of a store, and
+`s3.py`, `gcs.py`, `azure.py` and `beam_store.py` provide it. `directories.py` lists folders, and
+`ranged_file.py` reads parts of a file.
+
 A store's library is imported only once a URL needs it, so that `lookup` and `info` start quickly.
 """
 
@@ -13,6 +17,7 @@ from typing import BinaryIO, cast
 from freqbeam.dataio.storage.object_stores import is_remote as is_remote
 from freqbeam.dataio.storage.object_stores import store_of
 from freqbeam.dataio.storage.ranged_file import RangedFile, StoredBytes
+from freqbeam.dataio.storage.uploads import abort_uploads as abort_uploads
 from freqbeam.dataio.storage.write_behind import WriteBehindFile
 
 

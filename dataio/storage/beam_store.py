@@ -2,7 +2,6 @@
 
 import errno
 import re
-import shutil
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -37,7 +36,9 @@ def s3_settings(options: "PipelineOptions") -> dict[str, object]:
         for name in ("endpoint_url", "region_name", "verify"):
             settings[name] = getattr(s3, f"s3_{name}")
     settings["api_version"] = s3.s3_api_version
-    settings["use_ssl"] = None if settings.get("use_ssl", not s3.s3_disable_ssl) else False
+    uses_ssl = settings.pop("use_ssl", not s3.s3_disable_ssl)
+    if not uses_ssl:  # True is Beam's default, which must not override the user's fsspec config
+        settings["use_ssl"] = False
     return {name: value for name, value in settings.items() if value is not None}
 
 
@@ -46,7 +47,8 @@ def gcs_settings(options: "PipelineOptions") -> dict[str, object]:
     from apache_beam.options.pipeline_options import GoogleCloudOptions
 
     cloud = options.view_as(GoogleCloudOptions)
-    accounts, scopes = cloud.impersonate_service_account, cloud.gcp_oauth_scopes
+    accounts = cloud.impersonate_service_account
+    scopes = cloud.gcp_oauth_scopes
     job = {"x-goog-custom-audit-job": cloud.job_name} if cloud.job_name else {}
     return {
         "impersonate": accounts.split(",") if accounts else (),
@@ -87,9 +89,6 @@ class BeamStore(Store):
     def exists(self, path: str) -> bool:
         return self._system.exists(path)
 
-    def version(self, path: str) -> None:
-        return None
-
     def list(self, prefix: str) -> Iterator[Status]:
         literal = re.split(r"[*?[]", prefix)[0]
         (found,) = self._system.match([f"{literal}**"])
@@ -108,11 +107,7 @@ class BeamStore(Store):
     def create(self, path: str) -> BinaryIO:
         return self._system.create(path, compression_type="uncompressed")
 
-    def copy(self, source: str, target: str, if_version: str | None = None) -> None:
-        with self._open(source) as old, self.create(target) as new:
-            shutil.copyfileobj(old, new)
-
-    def move(self, targets: Mapping[str, str], if_version: str | None = None) -> None:
+    def move(self, targets: Mapping[str, str]) -> None:
         self._system.rename([*targets], [*targets.values()])
 
     def delete(self, paths: Sequence[str]) -> None:

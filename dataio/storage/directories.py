@@ -2,9 +2,11 @@
 
 import collections
 import errno
+import itertools
 import os
 import stat
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 from freqbeam.algorithms.errors import InputError
 from freqbeam.dataio import storage
@@ -12,7 +14,14 @@ from freqbeam.dataio.storage.object_stores import store_of
 from freqbeam.dataio.storage.store import Status as Status
 from freqbeam.dataio.storage.threads import in_threads
 
-Entry = tuple[str, bool]  # a name, and whether it is a folder's; a store can have both
+_ONE_PAGE = 1000  # objects that a store lists for one request
+
+
+class Entry(NamedTuple):
+    """A name in a folder. A store can have both a file and a folder of one name."""
+
+    name: str
+    is_folder: bool
 
 
 def status_now(path: str) -> Status | None:
@@ -39,7 +48,10 @@ def split(path: str) -> tuple[str, str]:
     if not storage.is_remote(path):
         return os.path.split(path)
     folder = path.rpartition("/")[0].rstrip("/")
-    return (folder, path[len(folder) + 1 :]) if folder.partition("://")[2] else (path, "")
+    is_root = not folder.partition("://")[2]
+    if is_root:
+        return path, ""
+    return folder, path[len(folder) + 1 :]
 
 
 def folders_from(folder: str) -> Iterator[str]:
@@ -71,11 +83,26 @@ class Tree:
         """A folder's entries, by name. A store has any folder, if only an empty one."""
         if not storage.is_remote(folder):
             with os.scandir(folder) as found:
-                entries = [(entry.name, entry.is_dir()) for entry in found]
+                entries = [Entry(entry.name, entry.is_dir()) for entry in found]
         else:
             self._list(folder, starting)
             entries = list(self._entries.get(folder, ()))
-        return sorted(entry for entry in entries if entry[0].startswith(starting))
+        return sorted(entry for entry in entries if entry.name.startswith(starting))
+
+    def first_names(self, folder: str) -> list[str] | None:
+        """Some of a folder's names, for one request to a store. None if there is no such folder.
+
+        They are all its names if it is local or small.
+        """
+        prefix = f"{folder}/"
+        if storage.is_remote(folder) and not self._is_listed(prefix):
+            listed = list(itertools.islice(store_of(folder).list(prefix), _ONE_PAGE))
+            if len(listed) == _ONE_PAGE:
+                return [found.path.removeprefix(prefix).partition("/")[0] for found in listed]
+            self._remember(folder, "", listed)
+        if not self.is_folder(folder):
+            return None
+        return [entry.name for entry in self.entries(folder)]
 
     def is_folder(self, path: str) -> bool:
         if not storage.is_remote(path):
@@ -98,7 +125,8 @@ class Tree:
 
     def status(self, path: str) -> Status:
         """The status of a file that must be there, though it may be newer than the listing."""
-        if (found := self._objects.get(path) or status_now(path)) is None:
+        found = self._objects.get(path) or status_now(path)
+        if found is None:
             raise FileNotFoundError(errno.ENOENT, "no such file or folder", path)
         return found
 
@@ -111,18 +139,22 @@ class Tree:
 
     def _list(self, folder: str, starting: str) -> None:
         prefix = f"{folder}/{starting}"
-        if self._is_listed(prefix):
-            return
-        for found in store_of(folder).list(prefix):
+        if not self._is_listed(prefix):
+            self._remember(folder, starting, store_of(folder).list(prefix))
+
+    def _remember(self, folder: str, starting: str, listed: Iterable[Status]) -> None:
+        for found in listed:
             self._objects[found.path] = found
             self._enter(found.path)
         self._prefixes[folder].add(starting)
 
     def _enter(self, path: str) -> None:
+        """Enters an object in its folder, and each new folder in the one above it."""
         folder, name = split(path)
-        entries = {(name, False)} if name.strip("/") else set()  # `a/` only stands for a folder
+        is_marker = not name.strip("/")  # the object `a/` only stands for a folder
+        entries = set() if is_marker else {Entry(name, is_folder=False)}
         while folder not in self._entries and split(folder)[0] != folder:
             self._entries[folder] = entries
             folder, name = split(folder)
-            entries = {(name, True)}
+            entries = {Entry(name, is_folder=True)}
         self._entries.setdefault(folder, set()).update(entries)

@@ -5,8 +5,17 @@ from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
-from freqbeam.dataio.storage.store import Fetched, FsspecStore, Status, bucket_and_name, byte_range
+from freqbeam.dataio.storage.store import (
+    ABSENT,
+    Fetched,
+    FsspecStore,
+    Status,
+    bucket_and_name,
+    byte_range,
+)
 from freqbeam.dataio.storage.threads import in_threads
+
+_Answer = dict[str, Any]  # parsed JSON
 
 _OBJECT = "b/{}/o/{}"
 _HTTP_OF_ERROR: dict[type, int] = {FileNotFoundError: 404, FileExistsError: 412}
@@ -14,7 +23,7 @@ _ALL_SCOPES = ("https://www.googleapis.com/auth/cloud-platform",)
 
 
 class GcsStore(FsspecStore):
-    """GCS.
+    """Google Cloud Storage.
 
     Args:
       impersonate: service accounts to act as, each through the one before.
@@ -38,9 +47,9 @@ class GcsStore(FsspecStore):
         token = {"token": _credentials(impersonate, scopes)} if impersonate or scopes else {}
         self._client = GCSFileSystem(**token, session_kwargs=session, skip_instance_cache=True)
 
-    def copy(self, source: str, target: str, if_version: str | None = None) -> None:
+    def copy(self, source: str, target: str) -> None:
         names = *bucket_and_name(source), *bucket_and_name(target)
-        answer: dict[str, Any] = {}
+        answer: _Answer = {}
         with self._failures(source):
             while not answer.get("done"):
                 answer = self._client.call(
@@ -48,7 +57,6 @@ class GcsStore(FsspecStore):
                     f"{_OBJECT}/rewriteTo/{_OBJECT}",
                     *names,
                     headers={"Content-Type": "application/json"},
-                    ifGenerationMatch="0" if if_version == "" else if_version,
                     rewriteToken=answer.get("rewriteToken"),
                     json_out=True,
                 )
@@ -59,6 +67,23 @@ class GcsStore(FsspecStore):
                 self._client.call("DELETE", _OBJECT, *bucket_and_name(path))
 
         list(in_threads(delete_one, paths))
+
+    def _put_if(self, path: str, data: bytes, version: str) -> None:
+        bucket, name = bucket_and_name(path)
+        uploads = self._client.base.replace("/storage/v1/", "/upload/storage/v1/")
+        self._client.call(
+            "POST",
+            uploads + "b/{}/o",
+            bucket,
+            name=name,
+            uploadType="media",
+            ifGenerationMatch="0" if version == ABSENT else version,
+            headers={"Content-Type": "application/octet-stream"},
+            data=data,
+        )
+
+    def _delete_if(self, path: str, version: str) -> None:
+        self._client.call("DELETE", _OBJECT, *bucket_and_name(path), ifGenerationMatch=version)
 
     def _head(self, path: str) -> Status:
         return _status(self._client.call("GET", _OBJECT, *bucket_and_name(path), json_out=True))
@@ -71,7 +96,8 @@ class GcsStore(FsspecStore):
                 "GET", "b/{}/o", bucket, prefix=start, pageToken=token, json_out=True
             )
             yield from map(_status, page.get("items", ()))
-            if not (token := page.get("nextPageToken")):
+            token = page.get("nextPageToken")
+            if not token:
                 return
 
     def _get(self, path: str, start: int, stop: int | None) -> Fetched:
@@ -86,7 +112,7 @@ class GcsStore(FsspecStore):
         return _HTTP_OF_ERROR.get(type(error), getattr(error, "code", 0))
 
 
-def _status(found: dict[str, Any]) -> Status:
+def _status(found: _Answer) -> Status:
     path = f"gs://{found['bucket']}/{found['name']}"
     seconds = datetime.fromisoformat(found["updated"]).timestamp()
     return Status.of_object(path, int(found["size"]), seconds, found["generation"])

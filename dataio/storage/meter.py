@@ -12,7 +12,8 @@ class ReadMeter:
     """
 
     def __init__(self) -> None:
-        self.fetched = self.cached = 0
+        self.fetched = 0
+        self.cached = 0
         self._lock = threading.Lock()
 
     def add(self, *, fetched: int = 0, cached: int = 0) -> None:

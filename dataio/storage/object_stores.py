@@ -32,6 +32,8 @@ _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 
 
 class _Cloud(NamedTuple):
+    """How to reach one kind of store, and the extra of freqbeam's that installs its library."""
+
     connect: Callable[..., Store]
     settings: "Callable[[PipelineOptions], dict[str, object]]"
     extra: str
@@ -46,6 +48,8 @@ _CLOUDS = {
 
 @dataclasses.dataclass
 class _JobStorage:
+    """A job's options, its cache, and its stores by scheme, bucket and process."""
+
     options: "PipelineOptions | None"
     cache: RangeCache | None = None
     stores: dict[tuple[str, str, int], Store] = dataclasses.field(default_factory=dict)
@@ -80,6 +84,7 @@ def job_cache() -> RangeCache | None:
 
 
 def store_of(path: str) -> Store:
+    """The store of a URL. Raises OSError if its library is missing or its settings are wrong."""
     job = _of_task.get() or _of_process(process_options())
     # A forked child must not share its parent's connections.
     key = path.partition(":")[0], bucket_and_name(path)[0], os.getpid()
@@ -91,12 +96,13 @@ def store_of(path: str) -> Store:
 
 def _find_store(path: str, options: "PipelineOptions | None") -> Store:
     scheme = path.partition(":")[0]
-    if not (cloud := _CLOUDS.get(scheme)):
+    cloud = _CLOUDS.get(scheme)
+    if cloud is None:
         return BeamStore(path, options)
     try:
         settings = cloud.settings(options) if options else {}
-        if cloud.extra == "azure" and (host := bucket_and_name(path)[0].partition("@")[2]):
-            settings["account_name"] = host.partition(".")[0]
+        if cloud.connect is AzureStore:
+            settings["host"] = bucket_and_name(path)[0].partition("@")[2]
         return _shared_store(cloud, json.dumps(settings, sort_keys=True), os.getpid())
     except ImportError as error:
         cause = f"{scheme}:// needs {error.name}; install freqbeam[{cloud.extra}]"

@@ -14,13 +14,15 @@ from typing import Generic, NamedTuple, TypeVar
 from freqbeam.dataio.storage.meter import ReadMeter
 from freqbeam.dataio.storage.store import Status
 
-_CHECKED_PIECE = 128 << 10  # a read of one byte loads and checks up to this many
+_CHECKED_BYTES = 128 << 10  # a read of one byte loads and checks up to this many
 _IDLE_SECONDS = 1800.0  # with no task for this long, a job is taken for killed
 
 _T = TypeVar("_T")
 
 
 class Held(NamedTuple, Generic[_T]):
+    """A range of a file's bytes, and a value that stands for them."""
+
     start: int
     stop: int
     value: _T
@@ -35,9 +37,12 @@ class HeldRanges(Generic[_T]):
     def at(self, start: int, stop: int) -> tuple[Held[_T] | None, int]:
         """The range that holds `start`, if any, and where it or the gap ends, up to `stop`."""
         after = bisect.bisect_right(self._held, start, key=lambda held: held.start)
-        if after and start < (held := self._held[after - 1]).stop:
+        if after > 0 and start < self._held[after - 1].stop:
+            held = self._held[after - 1]
             return held, min(held.stop, stop)
-        return None, min(self._held[after].start, stop) if after < len(self._held) else stop
+        if after < len(self._held):
+            return None, min(self._held[after].start, stop)
+        return None, stop
 
     def add(self, start: int, stop: int, value: _T) -> None:
         bisect.insort(self._held, Held(start, stop, value), key=lambda held: held.start)
@@ -51,8 +56,10 @@ class CacheSettings(NamedTuple):
     budget: int
 
 
-class _Piece(NamedTuple):
-    offset: int  # in the cache's file
+class _Stored(NamedTuple):
+    """Where a range lies in the cache's file."""
+
+    offset: int
     checksum: int
 
 
@@ -65,8 +72,9 @@ class RangeCache:
 
     def __init__(self, folder: str, budget: int) -> None:
         self._lock = threading.Lock()
-        self._objects: dict[Status, HeldRanges[_Piece]] = collections.defaultdict(HeldRanges)
-        self._size, self._budget = 0, 0
+        self._objects: dict[Status, HeldRanges[_Stored]] = collections.defaultdict(HeldRanges)
+        self._size = 0
+        self._budget = 0
         self._file: io.RawIOBase | io.BytesIO = io.BytesIO()
         with suppress(OSError):
             os.makedirs(folder, exist_ok=True)
@@ -91,8 +99,8 @@ class RangeCache:
             part, end = self._load(status, start, stop)
             if part is None:
                 part = download(start, end)
-                for at in range(0, len(part), _CHECKED_PIECE):
-                    self._add(status, start + at, part[at : at + _CHECKED_PIECE])
+                for at in range(0, len(part), _CHECKED_BYTES):
+                    self._add(status, start + at, part[at : at + _CHECKED_BYTES])
             else:
                 meter.add(cached=len(part))
             parts.append(part)
@@ -121,13 +129,15 @@ class RangeCache:
         return None, stop
 
     def _add(self, status: Status, start: int, data: bytes) -> None:
-        stop, checksum = start + len(data), zlib.crc32(data)
+        stop = start + len(data)
+        checksum = zlib.crc32(data)
         with self._lock, suppress(OSError):
             ranges = self._objects[status]
-            if self._size + len(data) <= self._budget and ranges.at(start, stop) == (None, stop):
+            is_new = ranges.at(start, stop) == (None, stop)
+            if is_new and self._size + len(data) <= self._budget:
                 self._file.seek(self._size)
                 if self._file.write(data) == len(data):
-                    ranges.add(start, stop, _Piece(self._size, checksum))
+                    ranges.add(start, stop, _Stored(self._size, checksum))
                     self._size += len(data)
 
 
@@ -155,7 +165,8 @@ def using_cache(settings: CacheSettings) -> Iterator[RangeCache]:
             _tasks[job] -= 1
             if not _tasks[job]:
                 del _tasks[job]
-                _expiries[job] = expiry = threading.Timer(_IDLE_SECONDS, drop_cache, [job])
+                expiry = threading.Timer(_IDLE_SECONDS, drop_cache, [job])
+                _expiries[job] = expiry
                 expiry.daemon = True
                 expiry.start()
 

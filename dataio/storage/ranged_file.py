@@ -7,7 +7,7 @@ import io
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import Any
+from typing import TYPE_CHECKING
 
 from freqbeam.algorithms.errors import InputChangedError
 from freqbeam.dataio.storage.failures import naming_failures
@@ -16,11 +16,14 @@ from freqbeam.dataio.storage.object_stores import is_remote, job_cache, store_of
 from freqbeam.dataio.storage.range_cache import HeldRanges
 from freqbeam.dataio.storage.store import Fetch, Status
 
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
+
 MOST_KEPT = 48 << 20
 _SMALLEST_REQUEST = 16 << 10
 _LARGEST_READ_AHEAD = 8 << 20
-_READ_AHEAD_SHARE = 8  # of a run so far, so that at most an eighth is fetched in vain
-_MOST_RUNS = 32
+_READ_AHEAD_SHARE = 8  # of a sequence of reads so far, so that at most an eighth is fetched in vain
+_MOST_SEQUENCES = 32
 
 
 @dataclasses.dataclass
@@ -42,7 +45,7 @@ class StoredBytes:
 
 
 @dataclasses.dataclass
-class _Run:
+class _Sequence:
     """Reads that follow one another from `origin`, and the bytes last fetched for them."""
 
     origin: int
@@ -61,10 +64,12 @@ class RangedFile(io.BufferedIOBase):
     """
 
     def __init__(self, stored: StoredBytes, *, keep: bool = False) -> None:
-        self._stored, self._keep = stored, keep
-        self._path, self._size = stored.status.path, stored.status.size
+        self._stored = stored
+        self._keep = keep
+        self._path = stored.status.path
+        self._size = stored.status.size
         self._position = 0
-        self._runs: list[_Run] = []  # several, as a columnar reader takes its columns in turns
+        self._sequences: list[_Sequence] = []  # a columnar reader takes its columns in turns
         self._opened = ExitStack()
         self._local: io.FileIO | None = None
         self._fetch: Fetch | None = None
@@ -82,90 +87,110 @@ class RangedFile(io.BufferedIOBase):
         return self._position
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._size}
+        self._position = origins[whence] + offset
         return self._position
 
     def read(self, size: int | None = -1) -> bytes:
         left = max(self._size - self._position, 0)
+        if size is None or size < 0:
+            size = left
         # A damaged length must not allocate more than the file could hold.
-        most = left if size is None or size < 0 else min(size, max(left, 1 << 20))
-        return b"".join(self._pieces(most))
+        return b"".join(self._chunks(min(size, max(left, 1 << 20))))
 
-    def readinto(self, target: Any) -> int:
-        whole, start = memoryview(target).cast("B"), self._position
-        for piece in self._pieces(len(whole), whole):
-            if not (isinstance(piece, memoryview) and piece.obj is whole.obj):
-                whole[self._position - start : self._position - start + len(piece)] = piece
-        return self._position - start
+    def readinto(self, target: "WriteableBuffer") -> int:
+        whole = memoryview(target).cast("B")
+        filled = 0
+        for chunk in self._chunks(len(whole), whole):
+            is_in_place = isinstance(chunk, memoryview) and chunk.obj is whole.obj
+            if not is_in_place:
+                whole[filled : filled + len(chunk)] = chunk
+            filled += len(chunk)
+        return filled
 
     def close(self) -> None:
-        self._runs.clear()
+        self._sequences.clear()
         self._opened.close()
         super().close()
 
-    def _pieces(self, size: int, target: memoryview | None = None) -> Iterator[bytes | memoryview]:
-        """The next bytes, each piece before the position moves past it.
-
-        Those of a local file are read straight into `target`, if there is one.
-        """
-        stored, end = self._stored, self._position + size
+    def _chunks(self, size: int, target: memoryview | None = None) -> Iterator[bytes | memoryview]:
+        """The next bytes, in chunks. Those of a local file are read straight into `target`."""
+        origin = self._position
+        end = origin + size
         while (start := self._position) < end:
-            kept, stop = stored.kept.at(start, end)
-            piece: bytes | memoryview
+            kept, stop = self._stored.kept.at(start, end)
+            chunk: bytes | memoryview
             if kept:
-                piece = memoryview(kept.value)[start - kept.start : stop - kept.start]
+                chunk = memoryview(kept.value)[start - kept.start : stop - kept.start]
             else:
-                with naming_failures(self._path):
-                    if start < 0:
-                        raise OSError(errno.EINVAL, os.strerror(errno.EINVAL))
-                    if self._store:
-                        piece = self._from_run(start, min(stop, self._size))
-                    else:
-                        piece = self._from_disk(start, stop, target and target[start - end :])
-                if not piece:
-                    return
-                if self._keep and len(piece) <= stored.room:
-                    stored.kept.add(start, start + len(piece), bytes(piece))
-                    stored.room -= len(piece)
-            yield piece
-            self._position += len(piece)
+                chunk = self._load(start, stop, target[start - origin :] if target else None)
+            if not chunk:
+                return
+            yield chunk
+            self._position += len(chunk)
+
+    def _load(self, start: int, stop: int, target: memoryview | None) -> bytes | memoryview:
+        """The first bytes of a range that is not in memory, or none at the file's end."""
+        with naming_failures(self._path):
+            if start < 0:
+                raise OSError(errno.EINVAL, os.strerror(errno.EINVAL))
+            if self._store:
+                chunk: bytes | memoryview = self._from_store(start, min(stop, self._size))
+            else:
+                chunk = self._from_disk(start, stop, target)
+        if self._keep and 0 < len(chunk) <= self._stored.room:
+            self._stored.kept.add(start, start + len(chunk), bytes(chunk))
+            self._stored.room -= len(chunk)
+        return chunk
 
     def _from_disk(self, start: int, stop: int, target: memoryview | None) -> bytes | memoryview:
-        file = self._local = self._local or self._opened.enter_context(io.FileIO(self._path))
-        file.seek(start)
-        piece = (
-            target[: file.readinto(target[: stop - start])] if target else file.read(stop - start)
-        )
-        self._stored.meter.add(fetched=len(piece))
-        return piece
+        if self._local is None:
+            self._local = self._opened.enter_context(io.FileIO(self._path))
+        self._local.seek(start)
+        chunk: bytes | memoryview
+        if target:
+            chunk = target[: self._local.readinto(target[: stop - start])]
+        else:
+            chunk = self._local.read(stop - start)
+        self._stored.meter.add(fetched=len(chunk))
+        return chunk
 
-    def _from_run(self, start: int, stop: int) -> memoryview:
-        """The first bytes of this range, at least."""
+    def _from_store(self, start: int, stop: int) -> memoryview:
         if start >= stop:
             return memoryview(b"")
-        near = [run for run in self._runs if run.start <= start <= run.stop]
-        run = max(near, key=lambda run: run.stop, default=_Run(start, start))
-        self._runs = [*(other for other in self._runs if other is not run), run][-_MOST_RUNS:]
-        if start == run.stop:
-            end = max(stop, self._end_of_read_ahead(run))
+        sequence = self._sequence_at(start)
+        if start == sequence.stop:
+            end = max(stop, self._end_of_read_ahead(sequence))
             stored = self._stored
             if self._cache:
                 data = self._cache.read(stored.status, start, end, self._download, stored.meter)
             else:
                 data = self._download(start, end)
-            run.start, run.data = start, data
-        return memoryview(run.data)[start - run.start : stop - run.start]
+            sequence.start = start
+            sequence.data = data
+        return memoryview(sequence.data)[start - sequence.start : stop - sequence.start]
 
-    def _end_of_read_ahead(self, run: _Run) -> int:
+    def _sequence_at(self, start: int) -> _Sequence:
+        """The sequence that a read from here continues, or a new one. It becomes the latest."""
+        near = [one for one in self._sequences if one.start <= start <= one.stop]
+        sequence = max(near, key=lambda one: one.stop, default=_Sequence(start, start))
+        others = [one for one in self._sequences if one is not sequence]
+        self._sequences = [*others, sequence][-_MOST_SEQUENCES:]
+        return sequence
+
+    def _end_of_read_ahead(self, sequence: _Sequence) -> int:
         ends = self._stored.ends
-        after = bisect.bisect_right(ends, run.stop)
-        so_far = run.stop - max([run.origin, *ends[:after][-1:]])
+        after = bisect.bisect_right(ends, sequence.stop)
+        last_end = ends[after - 1] if after > 0 else 0
+        next_end = ends[after] if after < len(ends) else self._size
+        so_far = sequence.stop - max(sequence.origin, last_end)
         ahead = min(max(so_far // _READ_AHEAD_SHARE, _SMALLEST_REQUEST), _LARGEST_READ_AHEAD)
-        return min([run.stop + ahead, self._size, *ends[after : after + 1]])
+        return min(sequence.stop + ahead, next_end, self._size)
 
     def _download(self, start: int, stop: int) -> bytes:
         assert self._store is not None
-        self._fetch = self._fetch or self._opened.enter_context(self._store.reading(self._path))
+        if self._fetch is None:
+            self._fetch = self._opened.enter_context(self._store.reading(self._path))
         stored = self._stored
         data, version = self._fetch(start, stop)
         stored.meter.add(fetched=len(data))

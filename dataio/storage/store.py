@@ -5,15 +5,19 @@ import dataclasses
 import errno
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
 from freqbeam.dataio.storage.failures import one_line
 from freqbeam.dataio.storage.threads import in_threads
+from freqbeam.dataio.storage.uploads import aborted_unless_finished
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
+
+ABSENT = "absent"  # the version of an object that does not exist
 
 _UPLOAD_PART = 16 << 20
 _ERRNO_OF_HTTP = {403: errno.EACCES, 404: errno.ENOENT, 412: errno.EEXIST, 416: errno.ERANGE}
@@ -65,13 +69,8 @@ class Store(abc.ABC):
         """A new object, which appears when the block ends."""
 
     @abc.abstractmethod
-    def copy(self, source: str, target: str, if_version: str | None = None) -> None:
-        """Copies an object.
-
-        Args:
-          if_version: the version that the target must have, or "" if it must not exist. A store
-            without conditional writes ignores it.
-        """
+    def move(self, targets: Mapping[str, str]) -> None:
+        """Renames objects. No source is deleted before its target is whole."""
 
     @abc.abstractmethod
     def delete(self, paths: Sequence[str]) -> None:
@@ -80,19 +79,32 @@ class Store(abc.ABC):
     def exists(self, path: str) -> bool:
         return self.status(path) is not None
 
-    def version(self, path: str) -> str | None:
-        """The `if_version` that holds for this object now; None if it can have none."""
-        found = self.status(path)
-        return "" if found is None else found.version or None
 
-    def move(self, targets: Mapping[str, str], if_version: str | None = None) -> None:
-        """Renames objects. No source is deleted before its copy is whole."""
-        list(in_threads(lambda source: self.copy(source, targets[source], if_version), targets))
+class ConditionalStore(Store):
+    """A store whose reads tell an object's version, and whose writes can depend on it."""
+
+    @abc.abstractmethod
+    def write_if(self, path: str, data: bytes, version: str) -> bool:
+        """Writes a small object if it has this version, and tells if it did.
+
+        False is also the answer if the write was sent twice, and the first one succeeded.
+        """
+
+    @abc.abstractmethod
+    def delete_if(self, path: str, version: str) -> bool:
+        """Deletes an object if it has this version, and tells if it did."""
+
+    @abc.abstractmethod
+    def copy(self, source: str, target: str) -> None:
+        """Copies an object on the server."""
+
+    def move(self, targets: Mapping[str, str]) -> None:
+        list(in_threads(lambda source: self.copy(source, targets[source]), targets))
         self.delete([*targets])
 
 
-class FsspecStore(Store):
-    """A store with an fsspec client, which copies on the server.
+class FsspecStore(ConditionalStore):
+    """A store with an fsspec client.
 
     A subclass sends most requests through the client's own call for raw ones. fsspec's methods
     tidy up names, take them for patterns, and neither tell a version nor take a condition.
@@ -110,6 +122,12 @@ class FsspecStore(Store):
     def _get(self, path: str, start: int, stop: int | None) -> Fetched: ...
 
     @abc.abstractmethod
+    def _put_if(self, path: str, data: bytes, version: str) -> None: ...
+
+    @abc.abstractmethod
+    def _delete_if(self, path: str, version: str) -> None: ...
+
+    @abc.abstractmethod
     def _http_status(self, error: BaseException) -> int:
         """The status of the answer behind an error; 0 if none came."""
 
@@ -121,12 +139,8 @@ class FsspecStore(Store):
             return None
         except PermissionError:
             # Under a policy for `team/*`, a store also says this of `team` and of what it lacks.
-            for prefix in (path, f"{path}/"):
-                with suppress(PermissionError):
-                    first = next(self.list(prefix), None)
-                    if first is None or first.path != path:
-                        return None
-                    break
+            if self._is_listed_as_missing(path):
+                return None
             raise
 
     def list(self, prefix: str) -> Iterator[Status]:
@@ -143,15 +157,45 @@ class FsspecStore(Store):
             file = self._client.open(path, "wb", block_size=_UPLOAD_PART)
         # An error of the caller's must stay what it is, so the file's own are changed at source.
         file.write = self._failures(path)(file.write)
-        try:
+        is_aborted = threading.Event()
+
+        def abort() -> None:
+            is_aborted.set()
+            file.closed = True  # or it would be completed once it is garbage
+            file.discard()
+
+        with aborted_unless_finished(path, abort):
             yield file
+            if is_aborted.is_set():
+                raise OSError(errno.ECANCELED, "its upload was aborted", path)
             with self._failures(path):
                 file.close()
-        except BaseException:
-            with suppress(Exception):  # a store keeps the parts of an upload, and bills for them
-                file.discard()
-            file.closed = True  # or it would be completed once it is garbage
-            raise
+
+    def write_if(self, path: str, data: bytes, version: str) -> bool:
+        return self._meets_condition(path, lambda: self._put_if(path, data, version), version)
+
+    def delete_if(self, path: str, version: str) -> bool:
+        return self._meets_condition(path, lambda: self._delete_if(path, version), version)
+
+    def _meets_condition(self, path: str, send: Callable[[], None], version: str) -> bool:
+        try:
+            with self._failures(path):
+                send()
+        except FileExistsError:
+            return False
+        except FileNotFoundError:
+            if version == ABSENT:  # so it is the bucket that is missing
+                raise
+            return False
+        return True
+
+    def _is_listed_as_missing(self, path: str) -> bool:
+        """Whether a listing is allowed that shows no such object."""
+        for prefix in (path, f"{path}/"):
+            with suppress(PermissionError):
+                first = next(self.list(prefix), None)
+                return first is None or first.path != path
+        return False
 
     def _fetch(self, path: str, start: int, stop: int | None) -> Fetched:
         try:
@@ -184,4 +228,6 @@ def bucket_and_name(path: str) -> tuple[str, str]:
 
 def byte_range(start: int, stop: int | None) -> dict[str, str]:
     """The HTTP header that asks for these bytes."""
-    return {"Range": f"bytes={start}-{stop - 1 if stop else ''}"} if start or stop else {}
+    if stop:
+        return {"Range": f"bytes={start}-{stop - 1}"}
+    return {"Range": f"bytes={start}-"} if start else {}

@@ -3,7 +3,10 @@
 import contextlib
 import io
 import os
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer
 
 _STRETCH = 4 << 20
 
@@ -17,9 +20,10 @@ class WriteBehindFile(io.FileIO):
 
     def __init__(self, path: str) -> None:
         super().__init__(path, "w")
-        self._written = self._released = 0
+        self._written = 0
+        self._released = 0
 
-    def write(self, data: Any) -> int:
+    def write(self, data: "ReadableBuffer") -> int:
         size = super().write(data)
         self._written += size
         if self._written - self._released >= _STRETCH:

@@ -17,6 +17,7 @@ EXPORT = "export the table to plain Parquet files"
 _LIBRARIES = {"Delta": "deltalake", "Iceberg": "pyiceberg"}
 _TYPED = (".parquet", ".orc", ".avro")
 _UUID = r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
+_ICEBERG_MANIFEST = re.compile(rf"{_UUID}.*\.avro")
 SPARK_DATA = re.compile(rf"/part-\d+-{_UUID}[^/]*$")  # Delta's writers name files so too
 ICEBERG_DATA = re.compile(rf"/\d{{5}}-\d+-{_UUID}[-\d]*(?:-deletes)?\.(?:parquet|orc|avro)$")
 
@@ -85,17 +86,11 @@ def table_at(files: directories.Tree, folder: str) -> Table | None:
     for log in LOGS:
         table = Table(folder, log)
         try:
-            if not files.is_folder(table.log_folder):
-                continue
-            names = [name for name, _ in files.entries(table.log_folder)]
+            if _has_log(files, table):
+                return table
         except PermissionError:
             if table.format != "Iceberg":  # any folder may be called `metadata`
                 denied.append(table)
-            continue
-        if table.format == "Iceberg":
-            names = list(filter(ICEBERG_METADATA.fullmatch, names))
-        if names or table.format == "Spark":  # whose first batch may have failed
-            return table
     if len(denied) == len(LOGS) - 1:
         raise PermissionError(folder)
     if denied:
@@ -104,6 +99,20 @@ def table_at(files: directories.Tree, folder: str) -> Table | None:
             f"of {denied[0]} are live"
         )
     return None
+
+
+def _has_log(tree: directories.Tree, table: Table) -> bool:
+    """Whether a table's log is there. A large folder of other things is not listed whole."""
+    names = tree.first_names(table.log_folder)
+    if names is None:
+        return False
+    if table.format != "Iceberg":
+        return bool(names) or table.format == "Spark"  # whose first batch may have failed
+    if any(map(ICEBERG_METADATA.fullmatch, names)):
+        return True
+    if not any(map(_ICEBERG_MANIFEST.search, names)):
+        return False
+    return any(ICEBERG_METADATA.fullmatch(entry.name) for entry in tree.entries(table.log_folder))
 
 
 def table_pinned_by(path: str) -> Table | None:

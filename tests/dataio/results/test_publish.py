@@ -18,7 +18,7 @@ from apache_beam.io.filesystem import BeamIOError, FileMetadata, FileSystem
 from freqbeam.algorithms.errors import OutputError
 from freqbeam.dataio import storage
 from freqbeam.dataio.results import swap
-from freqbeam.dataio.results.manifest import listed_files, read_summary
+from freqbeam.dataio.results.manifest import encode_summary, listed_files, read_summary
 from freqbeam.dataio.results.publish import Publication
 
 
@@ -135,15 +135,15 @@ class Place:
         for name in listed_files(summary):
             assert run not in name or contents[name] == run.encode()
         # A column's summary has a fixed name, so it may lag. It is never left without its rows.
-        column_run = contents["column/summary.json"].decode()
-        assert f"column/counts-{column_run}.csv" in contents
+        (column_rows,) = listed_files(read_summary(f"{self.folder}/column"))
+        assert f"column/{column_rows}" in contents
         return run
 
     def assert_only(self, job, *foreign):
         assert self.published() == job.run
         contents = self.contents()
         assert set(contents) == {"summary.json", *(file.name for file in job.staged), *foreign}
-        assert contents["column/summary.json"] == job.run.encode()
+        assert contents["column/summary.json"] == job.column_summary
 
 
 class Job:
@@ -157,7 +157,8 @@ class Job:
         self.rows = {f"counts-{self.run}-{shard}.csv" for shard in range(2)}
         names = [*sorted(self.rows), f"column/counts-{self.run}.csv"]
         self.staged = [self.stage("rows", name) for name in names]
-        self.staged.append(self.stage("summaries", "column/summary.json"))
+        self.column_summary = encode_summary({}, {"rows": [f"counts-{self.run}.csv"]})
+        self.staged.append(self.stage("summaries", "column/summary.json", self.column_summary))
 
     def stage(self, role, name, data=None):
         return self.publication.stage(role, name, lambda f: f.write(data or self.run.encode()))
@@ -260,15 +261,17 @@ def test_a_shortened_file_is_not_published(place):
 
 
 def test_a_full_disk_while_staging_is_one_line(local):
+    publication = Publication(local.folder, overwrite=False)
     with pytest.raises(OutputError, match=r"^cannot write to .*out: No space left on device$"):
-        Publication(local.folder, overwrite=False).stage("rows", "x", failing(errno.ENOSPC))
+        publication.stage("rows", f"counts-{publication.run}", failing(errno.ENOSPC))
     assert not any(data is not None for data in local.contents().values())
 
 
-@pytest.mark.parametrize("name", ["../x", "summary.json", ".freqbeam-staging/x"])
+@pytest.mark.parametrize("name", ["../{}", "summary.json", ".freqbeam-staging/{}", "counts-0"])
 def test_reserved_names_cannot_be_staged(local, name):
+    job = Job(local.folder)
     with pytest.raises(ValueError, match="cannot be the name"):
-        Job(local.folder).stage("rows", name)
+        job.stage("rows", name.format(job.run))
 
 
 def test_unusable_folders_are_refused_before_any_work(tmp_path, monkeypatch):

@@ -1,4 +1,4 @@
-"""Azure through adlfs. It runs where the `azure` extra is installed and Azurite is on the PATH."""
+"""Azure through adlfs. It needs the `azure` extra, and for requests Azurite on the PATH."""
 
 import base64
 import importlib.util
@@ -11,18 +11,17 @@ import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 from store_contract import StoreContract
 
-from freqbeam.dataio.storage.object_stores import job_storage
+from freqbeam.dataio.storage.object_stores import job_storage, store_of
 
-pytestmark = pytest.mark.skipif(
-    not (importlib.util.find_spec("adlfs") and shutil.which("azurite-blob")),
-    reason="needs adlfs and Azurite",
-)
+pytestmark = pytest.mark.skipif(not importlib.util.find_spec("adlfs"), reason="needs adlfs")
 KEY = base64.b64encode(b"none").decode()
 QUIET = "--disableTelemetry", "--inMemoryPersistence", "--skipApiVersionCheck", "--silent"
 
 
 @pytest.fixture(scope="module")
 def connection():
+    if not shutil.which("azurite-blob"):
+        pytest.skip("needs Azurite")
     with subprocess.Popen(
         ["azurite-blob", "--blobHost", "127.0.0.1", "--blobPort", "0", *QUIET],
         env=os.environ | {"AZURITE_ACCOUNTS": f"account:{KEY}"},
@@ -48,3 +47,42 @@ def root(request, connection):
 
 class TestAzure(StoreContract):
     pass
+
+
+def connection_string(account, suffix):
+    return f"AccountName={account};AccountKey={KEY};EndpointSuffix={suffix}"
+
+
+def host_reached(host, *flags):
+    """Where requests for a URL would go. None is sent."""
+    with job_storage(PipelineOptions(flags)):
+        return store_of(f"abfss://data@{host}/a")._client.service_client.primary_hostname
+
+
+@pytest.fixture
+def account_key(monkeypatch):
+    monkeypatch.setenv("AZURE_STORAGE_ACCOUNT_KEY", KEY)
+
+
+@pytest.mark.parametrize("suffix", ["core.windows.net", "core.usgovcloudapi.net"])
+def test_the_urls_account_and_cloud_are_reached(account_key, suffix):
+    flag = f"--azure_connection_string={connection_string('one', suffix)}"
+    assert host_reached(f"one.dfs.{suffix}") == f"one.blob.{suffix}"
+    assert host_reached(f"one.dfs.{suffix}", flag) == f"one.blob.{suffix}"
+
+
+@pytest.mark.parametrize("host", ["two.dfs.core.windows.net", "one.dfs.core.chinacloudapi.cn"])
+def test_a_connection_string_for_another_account_or_cloud_is_refused(host, monkeypatch):
+    text = connection_string("one", "core.windows.net")
+    with pytest.raises(OSError, match=f"names {host}.*account one at one.blob.core.windows.net"):
+        host_reached(host, f"--azure_connection_string={text}")
+    monkeypatch.setenv("AZURE_STORAGE_CONNECTION_STRING", text)
+    with pytest.raises(OSError, match=f"names {host}"):
+        host_reached(host)
+
+
+def test_an_unknown_cloud_needs_a_connection_string(account_key):
+    with pytest.raises(OSError, match="give a connection string"):
+        host_reached("one.dfs.stack.invalid")
+    flag = f"--azure_connection_string={connection_string('one', 'stack.invalid')}"
+    assert host_reached("one.dfs.stack.invalid", flag) == "one.blob.stack.invalid"

@@ -51,6 +51,16 @@ class TestGcs(StoreContract):
         server.encoded.add("a")
         assert InputFile(*list_files([f"{root}/a"])).look(10, 20_000) == stored[10:20_010]
 
+    def test_the_documented_settings_reach_the_requests(self, root, server, monkeypatch):
+        monkeypatch.setitem(fsspec.config.conf, "gcs", {})
+        settings = '{"token": "anon", "requester_pays": "my-project"}'
+        fsspec.config.set_conf_env(fsspec.config.conf, {"FSSPEC_GCS": settings})
+        server.put("a", b"x")
+        with job_storage(PipelineOptions(["--job_name=with-a-new-client"])):
+            assert storage.read_bytes(f"{root}/a") == b"x"
+        assert server.query["userProject"] == "my-project"
+        assert "Authorization" not in server.headers
+
     def test_beams_options_reach_the_requests(self, root, server, monkeypatch):
         from google.oauth2.credentials import Credentials
 

@@ -164,7 +164,7 @@ def test_replacing_a_result_takes_a_request_a_file_and_moves_no_bytes(bucket):
     assert bucket.requests == {"PutObject": 40}
     bucket.forget()
     assert commit(*second) == bucket.names("out/")
-    assert (bucket.requests["CopyObject"], bucket.requests.total() <= 85) == (41, True)
+    assert (bucket.requests["CopyObject"], bucket.requests.total() <= 85) == (40, True)
     moved = {asked.name for asked in bucket.log if asked.operation in ("GetObject", "PutObject")}
     assert all(name.endswith(".json") for name in moved)
 
@@ -186,7 +186,7 @@ def test_of_two_runs_that_commit_at_once_only_the_first_publishes(bucket, has_ol
     rival = '{"format": "freqbeam-result", "format_version": 1, "files": {}, "run": "rival"}'
 
     def publish_first(asked):
-        if (asked.operation, asked.name) == ("CopyObject", "out/summary.json"):
+        if (asked.operation, asked.name) == ("PutObject", "out/summary.json"):
             bucket.put("out/summary.json", rival)
 
     bucket.fault = publish_first
@@ -201,7 +201,9 @@ def test_a_store_that_misreads_conditions_is_published_to(bucket, answer):
     unknown = refusal(*answer)
     bucket.fault = lambda asked: unknown if "If-None-Match" in asked.request.headers else None
     assert commit(*staged(1)) == bucket.names("out/")
-    assert bucket.requests["CopyObject"] > 2
+    assert [asked.name for asked in bucket.log if asked.operation == "PutObject"][-2:] == [
+        "out/summary.json"
+    ] * 2
 
 
 def undeleted(code):
@@ -264,11 +266,48 @@ def test_a_writer_that_fails_leaves_no_object(bucket):
 
 
 def test_an_object_too_large_for_one_copy_is_moved_in_parts(bucket, monkeypatch):
-    monkeypatch.setattr("s3fs.core.MANAGED_COPY_THRESHOLD", 1)
+    monkeypatch.setattr("freqbeam.dataio.storage.s3._COPIED_PART", 5 << 20)
     failing(bucket, "CopyObject", refusal(400, "InvalidRequest"))  # as above 5 GB
-    store_of("s3://bucket").move({bucket.put("a", b"xyz"): "s3://bucket/b"})
-    assert (bucket.names(), storage.read_bytes("s3://bucket/b")) == ({"b"}, b"xyz")
-    assert bucket.requests["UploadPartCopy"] == 1
+    store_of("s3://bucket").move({bucket.put("a", LARGE): "s3://bucket/b"})
+    assert (bucket.names(), storage.read_bytes("s3://bucket/b")) == ({"b"}, LARGE)
+    assert bucket.requests["UploadPartCopy"] == 2
+
+
+def test_a_copy_in_parts_that_fails_is_aborted(bucket):
+    answers = {"CopyObject": refusal(400, "InvalidRequest"), "UploadPartCopy": refusal(403, "No")}
+    bucket.fault = lambda asked: answers.get(asked.operation)
+    with pytest.raises(PermissionError):
+        store_of("s3://bucket").copy(bucket.put("a", b"x"), "s3://bucket/b")
+    assert bucket.requests["AbortMultipartUpload"] == 1
+
+
+def test_ctrl_c_aborts_the_uploads_of_every_thread(bucket, monkeypatch):
+    monkeypatch.setattr(store, "_UPLOAD_PART", 5 << 20)
+    publication = Publication("s3://bucket/out", overwrite=False)
+    name = f"counts-{publication.run}.csv"
+    elsewhere = publication.staging("rows", name, print)  # stays open, as in another thread
+    elsewhere.__enter__().write(LARGE)
+    with pytest.raises(KeyboardInterrupt), publication.staging("rows", name, print) as file:
+        file.write(LARGE)
+        raise KeyboardInterrupt
+    assert len(bucket.client.list_multipart_uploads(Bucket="bucket")["Uploads"]) == 1
+
+    publication.abandon()
+
+    assert "Uploads" not in bucket.client.list_multipart_uploads(Bucket="bucket")
+    with pytest.raises(OutputError, match="aborted"):
+        elsewhere.__exit__(None, None, None)
+    assert not bucket.names()
+
+
+def test_a_run_that_fails_while_it_moves_its_files_takes_them_back(bucket):
+    old = commit(*staged(3))
+    publication, files = staged(3)
+    failing(bucket, "CopyObject", refusal(403, "AccessDenied"), name="-1.")
+    with pytest.raises(OutputError, match="AccessDenied"):
+        commit(publication, files)
+    publication.abandon()
+    assert bucket.names("out/") == old
 
 
 def test_beams_options_go_before_fsspecs_config(bucket, monkeypatch):
