@@ -33,6 +33,7 @@ def standing_for_counts(files: Files) -> Files:
 
 
 def sketched_result(a: Sketches, b: Sketches) -> dict[str, Any]:
+    """The summary of a comparison, from each side's sketches of the same kinds."""
     result: dict[str, Any] = {"exact": False}
     for pair in zip(a.sketches, b.sketches, strict=True):
         match pair:
@@ -48,6 +49,8 @@ def sketched_result(a: Sketches, b: Sketches) -> dict[str, Any]:
 
 
 def _sketched_side(side: Sketches) -> dict[str, Any]:
-    figures = {name: v for sketch in side.sketches for name, v in sketch_figures(sketch).items()}
+    figures: dict[str, Any] = {}
+    for sketch in side.sketches:
+        figures |= sketch_figures(sketch)
     size = sum(len(sketch.to_bytes()) for sketch in side.sketches)
     return figures | {"bytes": size, "dropped": side.dropped}

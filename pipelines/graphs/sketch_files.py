@@ -68,13 +68,17 @@ def save_sketch(path: PathName, sketch: AnySketch) -> None:
 def merge_files(paths: Sequence[str]) -> AnySketch:
     """The sum of stored sketches. It holds little but the sum so far, however many there are."""
     first = load_sketch(paths[0])
-    settings, source, pile = first.settings, paths[0], Pile(first.settings)
+    settings = first.settings
+    source = paths[0]  # of those settings, for an error to name
+    pile = Pile(settings)
     pile.add(first.runs)
     for path in paths[1:]:
         sketch = load_sketch(path)
         with naming_both(source, path):
             merged = settings.merged(sketch.settings)
-        settings, source = merged, source if merged == settings else path
+        if merged != settings:
+            settings = merged
+            source = path
         pile.add(sketch.runs)
     return sketch_of(settings, pile.total())
 
@@ -100,7 +104,8 @@ def check_output(path: str, *, overwrite: bool) -> None:
             target = Path(_target(path))
             if not os.path.basename(path) or (target.exists() and not target.is_file()):
                 raise OutputError(f"cannot write {path}: a sketch is one ordinary file")
-            tempfile.TemporaryFile(dir=next(filter(Path.exists, target.parents))).close()
+            nearest_folder = next(filter(Path.exists, target.parents))
+            tempfile.TemporaryFile(dir=nearest_folder).close()  # fails unless it can be written
         if not storage.exists(path):
             return
         if not MAGIC.startswith(_first_bytes(path)):
@@ -128,7 +133,8 @@ def _check_is_no_folder(path: str) -> None:
             raise InputError(
                 f"{path} is a result, not a sketch; its sketch is {storage.join(path, sketches[0])}"
             )
-        weight = "" if "kind" in summary else " with --weight count"
+        is_count = "kind" not in summary
+        weight = " with --weight count" if is_count else ""
         raise InputError(
             f"{path} is a result, not a sketch; to add results up, give them to freqbeam count"
             f"{weight}"

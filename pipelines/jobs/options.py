@@ -19,7 +19,7 @@ from freqbeam.algorithms.options import (
 
 READING = "keys and reading"
 OUTPUT = "output"
-METHOD = "method (these never change a result)"
+METHOD = "method (these never change a count)"
 PLACEMENT = "where it runs"
 
 _RUNNER = Values("a name, such as 'dask' or 'DataflowRunner'", TEXT.accepts)
@@ -31,7 +31,7 @@ class Placement:
 
     beam_flags: Sequence[str] = ()
     runner: str | None = option(
-        None, _RUNNER, "dask, or one of Beam's runners (default: here)", metavar="NAME"
+        None, _RUNNER, "cores (the default), dask, or one of Beam's runners", metavar="NAME"
     )
     scheduler: str | None = option(
         None,

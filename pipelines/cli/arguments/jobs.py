@@ -18,7 +18,7 @@ from freqbeam.pipelines.jobs.outcomes import Outcome, Published
 Options = TypeVar("Options", bound=JobOptions)
 _EVERYDAY = "everyday flags"
 _ABOUT_SECTION = {
-    PLACEMENT: "By default here, on every core. Beam's own flags, such as --project, pass through."
+    PLACEMENT: "By default here, on every core. Beam's flags, such as --project, work too."
 }
 
 

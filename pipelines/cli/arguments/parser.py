@@ -3,8 +3,8 @@
 import argparse
 import difflib
 import textwrap
-from collections.abc import Collection, Sequence
-from typing import Any, NoReturn
+from collections.abc import Collection, Iterable, Sequence
+from typing import NoReturn
 
 from freqbeam.algorithms.errors import OptionError
 
@@ -47,7 +47,13 @@ class CommandParser(argparse.ArgumentParser):
 class _Formatter(argparse.RawDescriptionHelpFormatter):
     """Leaves the flags out of the usage line, since they are all listed below it."""
 
-    def add_usage(self, usage: Any, actions: Any, groups: Any, prefix: str | None = None) -> None:
+    def add_usage(
+        self,
+        usage: str | None,
+        actions: Iterable[argparse.Action],
+        groups: object,
+        prefix: str | None = None,
+    ) -> None:
         needed = [one for one in actions if one.required or not one.option_strings]
         any_flags = argparse.Action([], "[FLAG ...]")
         super().add_usage(usage, [*needed, any_flags], [], prefix)
@@ -57,13 +63,15 @@ def did_you_mean(word: str, known: Collection[str]) -> str:
     """A suggestion to end an error with, or "" if nothing is close to the word."""
     by_stem = {one.lstrip("-"): one for one in known}
     stem = word.lstrip("-").lower()
+    shuffled = [one for one in by_stem if sorted(one) == sorted(stem)]
     close = difflib.get_close_matches(stem, by_stem, n=1, cutoff=0.7)
-    longer = [one for one in by_stem if stem and one.startswith(stem)]
-    guesses = close or longer
+    begun_alike = [one for one in by_stem if stem and one.startswith(stem)]
+    begun_alike += [one for one in by_stem if len(one) > 2 and stem.startswith(one)]
+    guesses = shuffled or close or begun_alike
     return f"; did you mean {by_stem[guesses[0]]}?" if guesses else ""
 
 
-def _unshielded(value: Any) -> Any:
+def _unshielded(value: object) -> object:
     if isinstance(value, list):
         return list(map(_unshielded, value))
     return value.removeprefix(_SHIELD) if isinstance(value, str) else value

@@ -4,18 +4,19 @@ It reads no input: give the totals, or a result of `count` on similar data."""
 import argparse
 import decimal
 from collections.abc import Iterator
-from typing import Any
 
 from freqbeam.algorithms.errors import OptionError
 from freqbeam.algorithms.options import options_of
 from freqbeam.algorithms.prediction import sketches
 from freqbeam.algorithms.prediction.count_shapes import SHAPES, Counts
 from freqbeam.algorithms.prediction.exact import Workload, predict_exact
+from freqbeam.algorithms.prediction.prediction import Prediction
 from freqbeam.algorithms.sketches import DEFAULT_CONFIDENCE, DEFAULT_EPSILON
 from freqbeam.dataio.results.manifest import read_summary
 from freqbeam.pipelines.cli.arguments.flags import add_flag
 from freqbeam.pipelines.cli.display import terminal
 from freqbeam.pipelines.display.text import columns, size
+from freqbeam.pipelines.jobs.outcomes import Summary
 from freqbeam.pipelines.jobs.sketching import Accuracy
 
 EXAMPLES = [
@@ -45,6 +46,7 @@ def run(args: argparse.Namespace) -> None:
     counts, shape, one_read = _input(args)
     sketch = sketches.predict_f2_sketch(counts, epsilon, confidence)
     exact = [predict_exact(counts, passes, shape) for passes in (1, 2, 3)]
+    two_passes = exact[1]
     exact.append(predict_exact(counts, 2, shape, rows=True))
     sets = [
         sketches.predict_set_sketch(counts.distinct, epsilon, confidence, protocol)
@@ -55,19 +57,24 @@ def run(args: argparse.Namespace) -> None:
         "distinct": counts.distinct,
         "epsilon": epsilon,
         "confidence": confidence,
-        "methods": [
-            method._replace(read_bytes=one_read and method.reads * one_read)._asdict()
-            for method in (sketch, *sets, *exact)
-        ],
-        "recommendation": min(exact[1], sketch, key=lambda method: method.bytes or 0).method,
-        "break_even_epsilon": sketches.break_even_epsilon(counts, confidence, exact[1].bytes or 0),
+        "methods": [_as_row(method, one_read) for method in (sketch, *sets, *exact)],
+        "recommendation": min(two_passes, sketch, key=lambda method: method.bytes or 0).method,
+        "break_even_epsilon": sketches.break_even_epsilon(
+            counts, confidence, two_passes.bytes or 0
+        ),
     }
     terminal.show(plan, _lines(plan), as_json=args.json)
 
 
+def _as_row(method: Prediction, one_read: int | None) -> Summary:
+    read_bytes = None if one_read is None else method.reads * one_read
+    return method._replace(read_bytes=read_bytes)._asdict()
+
+
 def _input(args: argparse.Namespace) -> tuple[Counts, Workload, int | None]:
     """The counts to plan for, what is known of the job's shape, and the bytes of one read."""
-    if bool(args.like) == bool(args.records) or (args.like and (args.distinct or args.counts)):
+    has_totals = args.records or args.distinct or args.counts
+    if (args.like and has_totals) or not (args.like or args.records):
         raise OptionError("give --records, with any --distinct and --counts, or else --like")
     if not args.like:
         distinct = args.distinct or args.records
@@ -84,7 +91,7 @@ def _input(args: argparse.Namespace) -> tuple[Counts, Workload, int | None]:
     return Counts.measured(summary["count_of_counts"]), shape, one_read
 
 
-def _lines(plan: dict[str, Any]) -> Iterator[str]:
+def _lines(plan: Summary) -> Iterator[str]:
     yield (
         f"n = {plan['records']:,} records, d = {plan['distinct']:,} distinct, "
         f"ε = {plan['epsilon']:g}, confidence {100 * plan['confidence']:.10g}%"
