@@ -8,7 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import pytest
-from harness import freqbeam, read_counts, result_of, write_lines
+from harness import error_of, freqbeam, read_counts, result_of, write_lines
 from record_support import files_of, lines_of, rows_of
 
 from freqbeam.algorithms import F2Sketch, SetSketch
@@ -197,6 +197,35 @@ def test_stored_ids_still_match_the_records_that_they_came_from(tmp_path, name, 
     moved = records.rename(tmp_path / f"input{records.suffix}")
     found = result_of("dedup", moved, *flags, "--against", history, "--output", tmp_path / "out")
     assert found["kept"] == 0 < found["records"]
+
+
+def test_ids_of_json_in_its_first_spelling_give_way_to_their_records(tmp_path):
+    history = shutil.copytree(FIXTURES / "v1/except-ids", tmp_path / "history")
+    today = write_lines(tmp_path / "in.jsonl", [r'{"text": "\u00e9", "id": 3}', '{"text": "c"}'])
+    job = "dedup", today, "--except", "id", "--against", history, "--output", "-"
+    run = freqbeam(*job)
+    assert run.out == '{"text": "c"}\n' and "records are read in place of its ids" in run.err
+    files_of(history)[0].unlink()
+    assert "how JSON is compared under --except" in error_of(*job)
+
+
+def test_ids_of_paragraphs_in_their_first_spelling_serve_with_a_note(tmp_path):
+    today = write_lines(tmp_path / "in.jsonl", [json.dumps({"text": "c\r\nd\n\ne"})])
+    against = "--against", FIXTURES / "v1/paragraph-ids"
+    run = freqbeam(
+        "dedup", today, "--key", "text", "--unit", "paragraphs", *against, "--output", "-"
+    )
+    assert run.out == '{"text": "e"}\n' and "still kept CRLF inside a paragraph" in run.err
+
+
+def test_a_sketch_of_json_in_its_first_spelling_is_merged_with_a_note(tmp_path):
+    old, new = FIXTURES / "v1/sketches/except-json.fqs", tmp_path / "new.fqs"
+    source = write_lines(tmp_path / "in.jsonl", ['{"id": 1, "text": "b"}'])
+    note = "still compared JSON as it was written"
+    assert note in freqbeam("sketch", source, "--like", old, "--output", new).err
+    assert note in freqbeam("merge", new, old, "--output", tmp_path / "both.fqs").err
+    assert note not in freqbeam("merge", new, new, "--output", tmp_path / "twice.fqs").err
+    assert load_sketch(tmp_path / "both.fqs").settings.rules.has_old_spelling
 
 
 @pytest.mark.parametrize(

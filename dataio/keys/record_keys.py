@@ -11,9 +11,19 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from freqbeam.algorithms.keys.rules import KeyRules
-from freqbeam.dataio.keys.lists import is_lists, rows_of_items
+from freqbeam.dataio.keys.lists import as_lists, is_lists, rows_of_items
 from freqbeam.dataio.keys.spelling import plain
-from freqbeam.dataio.model.batch import BATCH_BYTES, BATCH_ROWS, NO_KEY, NO_MATCH, Batch, Cut, Kind
+from freqbeam.dataio.model.batch import (
+    BATCH_BYTES,
+    BATCH_ROWS,
+    NO_KEY,
+    NO_MATCH,
+    Batch,
+    Cut,
+    Gap,
+    Kind,
+    common_kind,
+)
 from freqbeam.dataio.model.read_statistics import add_up
 
 
@@ -22,6 +32,18 @@ class _Keys(NamedTuple):
 
     columns: list[pa.Array]
     records: NDArray[np.int64]
+
+
+def pooled(batch: Batch) -> Batch:
+    """The batch with one key column, which lists each record's values and items from them all."""
+    values = [plain(one.flatten() if is_lists(one) else one) for one in batch.columns]
+    records = np.concatenate(
+        [rows_of_items(one) if is_lists(one) else np.arange(len(one)) for one in batch.columns]
+    )
+    order = np.argsort(records, stable=True)
+    offsets = np.searchsorted(records[order], np.arange(len(batch) + 1))
+    lists = as_lists(offsets, pa.concat_arrays(values).take(order))
+    return dataclasses.replace(batch, columns=(lists,), kinds=(common_kind(batch.kinds),))
 
 
 def keys_of_records(batch: Batch, rules: KeyRules, subject: int = -1) -> Iterator[Batch]:
@@ -43,14 +65,20 @@ def keys_of_records(batch: Batch, rules: KeyRules, subject: int = -1) -> Iterato
 
     # Each batch is held back until there is another, since the last has more to say.
     held: Batch | None = None
+    too_short = 0
     for items in _items(batch.columns):
-        for keys in _ruled(items, rules, subject, lacks_match):
-            if held is not None and not len(keys.records):
+        gives_key = np.zeros(len(items.records), np.bool_)
+        for columns, rows in _ruled(items, rules, subject, lacks_match):
+            if held is not None and not len(rows):
                 continue
             if held is not None and len(held):
                 yield held
-            has_key[keys.records] = True
+            gives_key[rows] = True
+            keys = _Keys(columns, items.records[rows])
             held = _batch_of(keys, batch, tuple(kinds), tells_origins)
+        has_key[items.records[gives_key]] = True
+        if rules.tokens and is_lists(batch.columns[subject]):
+            too_short += int((~gives_key).sum()) - items.columns[subject].null_count
     assert held is not None
 
     counted = int(has_key.sum())
@@ -62,6 +90,7 @@ def keys_of_records(batch: Batch, rules: KeyRules, subject: int = -1) -> Iterato
         kinds=held.kinds,
         weights=held.weights,
         dropped=add_up([batch.dropped, keyless]),
+        gaps=add_up([batch.gaps, {(Gap.TOO_SHORT, subject): too_short}]),
         counted=None if is_one_each else counted,
         carried=held.carried,
         cut=None if held.cut is None else Cut(held.cut.origins, batch.columns[subject]),
@@ -99,10 +128,13 @@ def _items(columns: Sequence[pa.Array]) -> Iterator[_Keys]:
 
 def _ruled(
     items: _Keys, rules: KeyRules, subject: int, lacks_match: NDArray[np.bool_]
-) -> Iterator[_Keys]:
-    """The keys that the rules make. Also marks the records of the values that have no match."""
+) -> Iterator[tuple[list[pa.Array], NDArray[np.int64]]]:
+    """The key columns that the rules make, and for each of their rows the item that it came from.
+
+    Also marks the records of the values that have no match.
+    """
     if not rules.changes_values:
-        yield items
+        yield items.columns, np.arange(len(items.records))
         return
     from freqbeam.dataio.keys.extraction import extract_keys, respelled  # it loads LLVM
 
@@ -114,10 +146,9 @@ def _ruled(
         lacks_match[items.records[unmatched]] = True
         if rules.one_key_at_most:  # all at once, so that whole records stay beside their keys
             taken = [keys if at == subject else one.take(rows) for at, one in enumerate(columns)]
-            yield _Keys(taken, items.records[rows])
-            continue
-        for some in _beside({subject: keys}, columns, rows):
-            yield _Keys(some.columns, items.records[some.records])
+            yield taken, rows
+        else:
+            yield from _beside({subject: keys}, columns, rows)
 
 
 def _beside(

@@ -42,6 +42,7 @@ class Gap(enum.StrEnum):
     NO_FIELD = "f"  # of a JSON record
     NO_COLUMN = "c"  # of its whole file
     OTHER_CASE = "o"  # a NO_FIELD with the same name in another letter case
+    TOO_SHORT = "s"  # counts the items of lists that give no n-gram, and not records
 
 
 def common_kind(kinds: Iterable[Kind]) -> Kind:

@@ -247,6 +247,9 @@ def key_difference(
 
 def _mismatch(result: Result, source: FileSource, columns: Sequence[str]) -> str | None:
     """What keeps a result's ids from standing for its records in this job, if anything."""
+    spells_json = source.files.except_columns and source.spec.agreement.by_line
+    if spells_json and result.rules.except_columns and result.rules.has_old_spelling:
+        return "how JSON is compared under `except_columns`, which was once as it is written"
     difference = key_difference(result.summary, source, columns)
     return difference or _column_difference(columns, result.key_columns)
 

@@ -23,7 +23,11 @@ def open_reference(against: Files, source: FileSource) -> FileSource:
     """The reference under the input's rules. Its survey has the notes for the user."""
     files = source.files
     against = with_rules(against, files.rules)
-    reference = _with_paired_columns(against, source)
+    gives_many_keys = not files.rules.one_key_at_most
+    if gives_many_keys and len(source.columns) == 1 and len(against.key) > 1:
+        reference = FileSource.open(against, Purpose.POOLED_REFERENCE)
+    else:
+        reference = _with_paired_columns(against, source)
     if not files.tokens:
         return reference
     _refuse_raw_json(source, reference)

@@ -29,7 +29,10 @@ class RecordOptions(JobOptions):
         (), INPUTS, "drop the keys that this input has; repeat for more", metavar="INPUT"
     )
     against_key: Sequence[str] = option(
-        (), NAMES, "its key column, if not as in --key", metavar="COL"
+        (),
+        NAMES,
+        "its key column, if not as in --key; with --tokens, repeat for each text field",
+        metavar="COL",
     )
     selection: Selection = group(Selection, KEEPING)
     files: Files = group(Files, READING, without=["weight"])

@@ -8,6 +8,7 @@ import pytest
 from read_support import write, write_table
 
 from freqbeam.algorithms.errors import InputError, OptionError
+from freqbeam.dataio.model.batch import Gap
 from freqbeam.dataio.model.files import Files
 from freqbeam.dataio.source.opening import open_records
 
@@ -127,3 +128,31 @@ def test_several_columns_of_the_input_get_a_note(corpus):
     files = Files(corpus, key=["url", "text"], **PAIRS)
     _, reference = open_records(files, Files(corpus))
     assert "n-grams come from 'text' alone" in reference.survey.notes[-1]
+
+
+@pytest.mark.parametrize("extension", NESTING_FORMATS)
+def test_each_field_of_a_reference_gives_its_own_n_grams(tmp_path, corpus, extension):
+    fields = ["choices[]", "question", "hints[].text"]
+    quiz = Files(write_quiz(tmp_path / f"quiz.{extension}"), key=fields)
+    _, reference = open_records(Files(corpus, key="text", **PAIRS), quiz)
+    assert keys_of(reference) == ["d e", "a b", "b c", "g h", "i j"]
+    assert reference.survey.notes == ()
+    (batch,) = batches_of(reference)
+    assert (batch.records_counted, batch.gaps[Gap.TOO_SHORT, 0]) == (2, 1)
+
+
+def test_files_of_a_reference_may_each_have_some_of_its_fields(tmp_path, corpus):
+    write_json(tmp_path / "tests/a.jsonl", {"question": "a b"})
+    write(tmp_path / "tests/b.csv", "id,prompt\n1,c d\n")
+    write_table(tmp_path / "tests/c.parquet", {"choices": [["e f"]]})
+    fields = ["question", "prompt", "choices[]"]
+    files = Files(corpus, key="text", **PAIRS)
+    _, reference = open_records(files, Files(tmp_path / "tests", key=fields))
+    assert keys_of(reference) == ["a b", "c d", "e f"]
+    with pytest.raises(InputError, match="'answer'"):
+        open_records(files, Files(tmp_path / "tests", key=[*fields, "answer"]))
+
+
+def test_whole_keys_of_several_columns_are_not_pooled(corpus):
+    with pytest.raises(OptionError, match="need the same number of columns"):
+        open_records(Files(corpus, key="text"), Files(corpus, key=["text", "url"]))
