@@ -61,8 +61,10 @@ class RecordOptions(JobOptions):
         )
 
 
-def select(options: RecordOptions, context: JobContext) -> Published | Submitted:
-    """Gives back the records that the options' selection keeps."""
+def select(
+    options: RecordOptions, context: JobContext, *, extra: Summary | None = None
+) -> Published | Submitted:
+    """Gives back the records that the selection keeps. `extra` is added to the summary."""
     destination.check_destination(options.output, context)
     files = context.readable(options.files, options.output)
     against = options.reference
@@ -80,7 +82,9 @@ def select(options: RecordOptions, context: JobContext) -> Published | Submitted
     def publish(folder: str) -> Summary | None:
         is_passing = not destination.is_folder(options.output)
         output = dataclasses.replace(options.records, folder=folder, is_passing=is_passing)
-        return select_records(source, reference, selection, output, options.method, context.runner)
+        return select_records(
+            source, reference, selection, output, options.method, context.runner, extra=extra
+        )
 
     outcome = destination.deliver(publish, options.output, context)
     destination.note_if_named_as_file(
