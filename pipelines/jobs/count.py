@@ -17,6 +17,7 @@ from freqbeam.pipelines.jobs.options import METHOD, OUTPUT, READING, JobOptions
 from freqbeam.pipelines.jobs.outcomes import Published, Submitted, Summary
 
 if TYPE_CHECKING:
+    from freqbeam.algorithms.sketches.settings import Settings
     from freqbeam.dataio.source.file_source import FileSource
 
 _ALL_COLUMNS = "*"
@@ -56,7 +57,19 @@ class CountOptions(JobOptions):
         return super().of(**given)
 
 
-def count(options: CountOptions, context: JobContext) -> Published | Submitted:
+def count(
+    options: CountOptions,
+    context: JobContext,
+    *,
+    sketch: "Settings | None" = None,
+    extra: Summary | None = None,
+) -> Published | Submitted:
+    """Counts the keys.
+
+    Args:
+      sketch: the settings of a sketch to make from the same reads, and to store in the result.
+      extra: fields to add to the summary.
+    """
     destination.check_destination(options.output, context)
     rows = dataclasses.replace(
         options.rows,
@@ -69,9 +82,15 @@ def count(options: CountOptions, context: JobContext) -> Published | Submitted:
     def publish(folder: str) -> Summary | None:
         from freqbeam.pipelines.graphs.count import count as count_keys
         from freqbeam.pipelines.graphs.groups import count_groups
+        from freqbeam.pipelines.graphs.sketch import SketchBesideCount
 
-        run = count_groups if rows.by else count_keys
-        return run(source, dataclasses.replace(rows, folder=folder), options.method, context.runner)
+        output = dataclasses.replace(rows, folder=folder)
+        if rows.by:
+            return count_groups(source, output, options.method, context.runner, extra=extra)
+        beside = SketchBesideCount(source, sketch) if sketch else None
+        return count_keys(
+            source, output, options.method, context.runner, sketch=beside, extra=extra
+        )
 
     outcome = destination.deliver(publish, options.output, context)
     destination.note_if_named_as_file(

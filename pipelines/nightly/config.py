@@ -1,256 +1,318 @@
-"""The nightly job's TOML file. Every mistake in it is reported under its key."""
+"""The nightly job's TOML file, as the options of the jobs that a night runs.
 
+Its plain keys are those of `Schedule` and the options of `count`, and `[dedup]` has those of
+`dedup`. So a new option of either job needs nothing here, unless a night has to set it itself.
+"""
+
+import contextlib
 import dataclasses
 import datetime
-import difflib
 import hashlib
 import json
 import math
 import os
 import tomllib
 import zoneinfo
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
 
-from freqbeam.algorithms.errors import OptionError
+from freqbeam.algorithms.errors import FreqbeamError, OptionError
 from freqbeam.algorithms.exact.layout import Method
 from freqbeam.algorithms.keys.rules import KeyRules
-from freqbeam.algorithms.options import SEED, SWITCH, TEXT, Values, integer, number, options_of
-from freqbeam.algorithms.sketches import DEFAULT_CONFIDENCE, DEFAULT_EPSILON, DEFAULT_SEED
+from freqbeam.algorithms.messages import NamedOption, Part
+from freqbeam.algorithms.options import (
+    INPUTS,
+    PATH,
+    SWITCH,
+    TEXT,
+    TEXTS,
+    all_options_of,
+    from_options,
+    integer,
+    number,
+    option,
+    options_of,
+)
+from freqbeam.algorithms.sketches import DEFAULT_SEED
 from freqbeam.algorithms.sketches.settings import Settings
 from freqbeam.dataio import storage
 from freqbeam.dataio.model.files import Files
-from freqbeam.pipelines.graphs.outputs import CountOutput, RecordOutput
+from freqbeam.pipelines.jobs.count import CountOptions
+from freqbeam.pipelines.jobs.dedup import DedupOptions
+from freqbeam.pipelines.jobs.sketching import Sketching
 from freqbeam.pipelines.nightly.daily_path import A_DAY, DailyPath
-from freqbeam.pipelines.nightly.trend import EMPTY
+from freqbeam.pipelines.nightly.days import GROUPS_FOLDER
+from freqbeam.pipelines.nightly.toml_table import TomlTable, by_keyword, spell_in
 
-_REQUIRED = object()
+# Values of options, by name, as the file gives them.
+Given = dict[str, Any]
+
 _MOST_DAYS = 100_000  # keeps every date within the calendar
+_THRESHOLD = number("a number above 0", lambda change: 0 < change < math.inf)
 
 
-class _Key(NamedTuple):
-    values: Values
-    default: Any = None
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Schedule:
+    """The plain keys that are no options of `count`."""
+
+    input: Sequence[str] = option((), INPUTS, "a path with {date} in it, or a list of them")
+    output: str = option("", PATH, "each day's result folder, with {date} in it")
+    timezone: str = option("UTC", TEXT, "where yesterday is reckoned")
+    window_days: int = option(7, integer(1, _MOST_DAYS), "the length of the window")
+    lookback_days: int = option(0, integer(0, _MOST_DAYS), "earlier days to bring up to date")
+    rolling_exact: bool = option(False, SWITCH, "count the window's distinct keys")
+    beam_flags: Sequence[str] = option((), TEXTS, "where the jobs run")
 
 
-def _are_texts(value: Any) -> bool:
-    listed = value if isinstance(value, list) else [value]
-    return all(isinstance(item, str) and item for item in listed)
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Alert:
+    """The table `[alert]`."""
+
+    records: float | None = option(None, _THRESHOLD, "the largest normal change in records")
+    distinct: float | None = option(None, _THRESHOLD, "the same in distinct keys")
+    f2: float | None = option(None, _THRESHOLD, "the same in F2")
+    l2_distance: float | None = option(None, _THRESHOLD, "the same in the counts, by L2 distance")
+    empty: bool = option(True, SWITCH, "whether a day with no records alerts")
 
 
-def _between(above: float, most: float) -> Values:
-    expected = f"a number above {above}" + (f" and at most {most}" if most < math.inf else "")
-    return number(expected, lambda value: above < value <= most)
+def _names(settings: type) -> set[str]:
+    return {one.name for one in all_options_of(settings)}
 
 
-_COUNTING = {
-    option.name: _Key(option.values, option.default)
-    for settings in (Method, CountOutput, RecordOutput)
-    for option in options_of(settings)
-}
-_TABLE = _Key(Values("a table", lambda value: isinstance(value, dict)), {})
-_COLUMNS = Values("a column or a list of columns", _are_texts)
-_TOP_LEVEL = {
-    "input": _Key(Values("a path or a list of paths", lambda v: v and _are_texts(v)), _REQUIRED),
-    "output": _Key(TEXT, _REQUIRED),
-    "key": _Key(_COLUMNS, []),
-    "by": _Key(_COLUMNS, []),
-    "weight": _Key(TEXT),
-    "timezone": _Key(TEXT, "UTC"),
-    "format": _COUNTING["row_format"],
-    **{name: _COUNTING[name] for name in ("passes", "min_count", "top", "exchange")},
-    "epsilon": _Key(_between(0, 0.5), DEFAULT_EPSILON),
-    "confidence": _Key(_between(0.5, 0.999999), DEFAULT_CONFIDENCE),
-    "seed": _Key(SEED),
-    "window_days": _Key(integer(1, _MOST_DAYS), 7),
-    "lookback_days": _Key(integer(0, _MOST_DAYS), 0),
-    "rolling_exact": _Key(SWITCH, False),
-    "beam_flags": _Key(
-        Values("a list of strings", lambda value: isinstance(value, list) and _are_texts(value)), []
-    ),
-    "reading": _TABLE,
-    "alert": _TABLE,
-    "dedup": _Key(_TABLE.values),
-}
-_READING = {
-    o.name: _Key(o.values)
-    for o in options_of(Files)
-    if o.name not in _TOP_LEVEL.keys() - {"format"}
-}
-_ALERT = {
-    **dict.fromkeys(("records", "distinct", "f2", "l2_distance"), _Key(_between(0, math.inf))),
-    EMPTY: _Key(SWITCH),
-}
-_RULES = {option.name: _Key(option.values) for option in options_of(KeyRules)}
-_DEDUP = {
-    "output": _Key(TEXT, _REQUIRED),
-    "key": _Key(_COLUMNS),
-    "format": _COUNTING["record_format"],
-    **_RULES,
-}
+_READING = _names(Files) - {"key", "weight"}
+_METHOD = _names(Method)
+_ACCURACY = {"epsilon", "confidence"}
+_NO_EFFECT = {"exchange", "expected_keys"}  # on what a day stores
+# `by` starts a job of its own, which takes these options and no others of the rows.
+_ONLY_OF_GROUPS = {"by"}
+_ALSO_OF_GROUPS = {"key", "weight", "row_format", "top", "spreadsheet_safe", *_READING, *_METHOD}
 
+_SET_BY_THE_NIGHT = {"output", "overwrite", "each", "against", "against_key", "keep_ids"}
 
-class DedupConfig(NamedTuple):
-    """The table `[dedup]`. `reading` has all the options of its input, with its key."""
-
-    output: DailyPath
-    format: str | None
-    reading: dict[str, Any]
+_PLAIN_KEYS = by_keyword(
+    [
+        *options_of(Schedule),
+        *(one for one in all_options_of(CountOptions) if one.name not in _SET_BY_THE_NIGHT),
+        *(one for one in options_of(Sketching) if one.name in _ACCURACY),
+    ]
+)
+_READING_KEYS = {one.name: one for one in options_of(Files) if one.name in _READING}
+_ALERT_KEYS = by_keyword(options_of(_Alert))
+_DEDUP_KEYS = by_keyword(
+    one
+    for one in all_options_of(DedupOptions)
+    if one.name == "output" or one.name not in _SET_BY_THE_NIGHT | _METHOD
+)
 
 
 @dataclasses.dataclass(frozen=True)
 class NightlyConfig:
-    """The keys of the file, as `docs/nightly.md` lists them."""
+    """The tables of the file, which `docs/nightly.md` explains, and the folder that it is in."""
 
-    input: list[DailyPath]
-    output: DailyPath
-    key: list[str]
-    by: list[str]
-    timezone: str
-    format: str
-    passes: int
-    min_count: int
-    top: int
-    exchange: str
-    epsilon: float
-    confidence: float
-    window_days: int
-    lookback_days: int
-    rolling_exact: bool
-    beam_flags: list[str]
-    reading: dict[str, Any]
-    alert: dict[str, float]
-    weight: str | None = None
-    seed: int | None = None
-    dedup: DedupConfig | None = None
+    folder: str
+    plain: TomlTable
+    reading: TomlTable
+    alert: TomlTable
+    dedup: TomlTable | None
 
     @classmethod
     def load(cls, path: str) -> Self:
         try:
             parsed = tomllib.loads(storage.read_bytes(path).decode("utf-8-sig"))
-            values = _checked(parsed, _TOP_LEVEL)
-            values["reading"] = _checked(values["reading"], _READING, "reading.")
-            values["alert"] = _checked(values["alert"], _ALERT, "alert.")
-            for name in ("input", "key", "by"):
-                values[name] = [values[name]] if isinstance(values[name], str) else values[name]
-            folder = os.path.dirname(storage.absolute(path))
-            values["input"] = [DailyPath(template, folder) for template in values["input"]]
-            values["output"] = DailyPath(values["output"], folder)
-            if "dedup" in values:
-                values["dedup"] = _dedup(values["dedup"], values["key"], values["reading"], folder)
-            config = cls(**values)
-            config._check_meaning()
-            return config
+            config = cls._of(parsed, os.path.dirname(storage.absolute(path)))
+            config._check()
         except OSError as error:
-            raise OptionError(f"cannot read {path}: {error.strerror or error}") from error
+            cause = error.strerror or error
+            raise OptionError("cannot read {path}: {cause}", path=path, cause=cause) from error
         except ValueError as error:  # ours, TOML's and UTF-8's
-            raise OptionError(f"{path}: {error}") from error
+            raise OptionError("{path}: {cause}", path=path, cause=error) from error
+        return config
+
+    @classmethod
+    def _of(cls, parsed: dict[str, Any], folder: str) -> Self:
+        reading = TomlTable.read("reading", _READING_KEYS, parsed.pop("reading", {}))
+        alert = TomlTable.read("alert", _ALERT_KEYS, parsed.pop("alert", {}))
+        dedup = None
+        if "dedup" in parsed:
+            dedup = TomlTable.read("dedup", _DEDUP_KEYS, parsed.pop("dedup"))
+            dedup.require("output")
+        plain = TomlTable.read("", _PLAIN_KEYS, parsed)
+        plain.require("input", "output")
+        return cls(folder, plain, reading, alert, dedup)
+
+    @property
+    def schedule(self) -> Schedule:
+        return from_options(Schedule, self.plain.values)
+
+    @property
+    def thresholds(self) -> dict[str, float]:
+        return dict(self.alert.values)
+
+    @property
+    def counts_folder(self) -> DailyPath:
+        return DailyPath(self.schedule.output, self.folder)
+
+    @property
+    def first_seen_folder(self) -> DailyPath | None:
+        return DailyPath(self.dedup.values["output"], self.folder) if self.dedup else None
+
+    @property
+    def has_groups(self) -> bool:
+        return bool(self.plain.values.get("by"))
 
     def today(self, now: datetime.datetime) -> datetime.date:
-        return now.astimezone(zoneinfo.ZoneInfo(self.timezone)).date()
+        return now.astimezone(zoneinfo.ZoneInfo(self.schedule.timezone)).date()
 
     def yesterday(self, now: datetime.datetime) -> datetime.date:
         return self.today(now) - datetime.timedelta(days=1)
 
-    def files(self, day: datetime.date) -> Files:
-        paths = [path.on(day) for path in self.input]
-        return Files(paths, key=self.key, weight=self.weight, **self.reading)
+    def count_options(self, date: datetime.date, *, overwrite: bool = False) -> CountOptions:
+        given = _without(self._counting, _ONLY_OF_GROUPS)
+        output = self.counts_folder.on(date)
+        return CountOptions.of(paths=self._input(date), output=output, overwrite=overwrite, **given)
 
-    def count_output(self, day: datetime.date, *, overwrite: bool) -> CountOutput:
-        return CountOutput(
-            folder=self.output.on(day),
-            row_format=self.format,
-            min_count=self.min_count,
-            top=self.top,
-            overwrite=overwrite,
-        )
+    def group_options(self, date: datetime.date, *, overwrite: bool = False) -> CountOptions:
+        given = _only(self._counting, _ONLY_OF_GROUPS | _ALSO_OF_GROUPS)
+        output = storage.join(self.counts_folder.on(date), GROUPS_FOLDER)
+        return CountOptions.of(paths=self._input(date), output=output, overwrite=overwrite, **given)
 
-    @property
-    def method(self) -> Method:
-        return Method(passes=self.passes, seed=self.seed, exchange=self.exchange)
+    def dedup_options(self, date: datetime.date, **of_tonight: object) -> DedupOptions:
+        """The options of `[dedup]`, with any that depend on the history."""
+        assert self.first_seen_folder is not None
+        method = _only(self._counting, (_METHOD & _names(DedupOptions)) - {"seed"})
+        given = self._deduplicating | method | of_tonight
+        output = self.first_seen_folder.on(date)
+        return DedupOptions.of(paths=self._input(date), output=output, keep_ids=True, **given)
 
     @property
     def sketch_settings(self) -> Settings:
         """The settings of every day's sketch. Sketches must merge, so their seed is never fresh."""
-        seed = DEFAULT_SEED if self.seed is None else self.seed
-        return Settings(self.epsilon, self.confidence, seed)
+        seed = self.plain.values.get("seed", DEFAULT_SEED)
+        return Settings(seed=seed, **_only(self.plain.values, _ACCURACY))
+
+    # Stored days hold the digests below, so a config must always give the same ones. That is why
+    # options that came later count only if they are given.
 
     @property
     def count_digest(self) -> str:
-        """A hash of the settings that decide a day's counts. Stored days hold it."""
-        counting = self.key, self.weight, self.reading, self.format, self.min_count, self.top
-        sketching = self.epsilon, self.confidence, self.sketch_settings.seed
-        return digest(*counting, self.passes, *sketching)
+        """A hash of the settings that decide a day's counts."""
+        options, sketch = self.count_options(A_DAY), self.sketch_settings
+        first = {
+            "key": options.files.key,
+            "weight": options.files.weight,
+            "reading": _only(self._counting, _READING),
+            "row_format": options.rows.row_format,
+            "min_count": options.rows.min_count,
+            "top": options.rows.top,
+            "passes": options.method.passes,
+            "epsilon": sketch.epsilon,
+            "confidence": sketch.confidence,
+            "seed": sketch.seed,
+        }
+        later = _without(self._counting, {*first, *_READING, *_ONLY_OF_GROUPS, *_NO_EFFECT})
+        return _digest(list(first.values()), later)
 
-    def _check_meaning(self) -> None:
+    @property
+    def group_digest(self) -> str:
+        later = _only(self._counting, _ONLY_OF_GROUPS - {"by"})
+        return _digest([self.count_digest, self.group_options(A_DAY).rows.by], later)
+
+    @property
+    def dedup_digest(self) -> str:
+        reading = _only(self._deduplicating, {"key", *_READING})
+        later = _without(self._deduplicating, {*reading, "record_format"})
+        return _digest([reading, self._deduplicating.get("record_format")], later)
+
+    def spell(self, named: NamedOption) -> Part:
+        """An option of the day's count, as the file has it or would have it."""
+        return spell_in([self.plain, self.reading], named)
+
+    @contextlib.contextmanager
+    def spelling_as_dedup(self) -> Iterator[None]:
+        """A block whose errors are about the options of `[dedup]`."""
+        assert self.dedup is not None
         try:
-            zoneinfo.ZoneInfo(self.timezone)
+            yield
+        except FreqbeamError as error:
+            error.respell(self.dedup.spell)
+            raise
+
+    def _input(self, date: datetime.date) -> list[str]:
+        return [DailyPath(template, self.folder).on(date) for template in self.schedule.input]
+
+    @property
+    def _counting(self) -> Given:
+        given = _without(self.plain.values, _names(Schedule) | _ACCURACY)
+        return given | dict(self.reading.values)
+
+    @property
+    def _deduplicating(self) -> Given:
+        """`[dedup]` reads as the count does. It also has its key and rules, unless it has a key."""
+        assert self.dedup is not None
+        key = self._counting.get("key", [])
+        inherited = {"key": [key] if isinstance(key, str) else key}
+        inherited |= _only(self._counting, _READING)
+        if "key" in self.dedup.values:
+            inherited = _without(inherited, _names(KeyRules))
+        return inherited | _without(self.dedup.values, {"output"})
+
+    def _check(self) -> None:
+        try:
+            self._check_schedule()
+            self._check_counts()
+            if self.first_seen_folder:
+                with self.spelling_as_dedup():
+                    self._check_dedup(self.first_seen_folder)
+        except OptionError as error:
+            error.respell(self.spell)
+            raise
+
+    def _check_schedule(self) -> None:
+        schedule = self.schedule
+        try:
+            zoneinfo.ZoneInfo(schedule.timezone)
         except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
             raise OptionError(
-                f"timezone: {self.timezone!r} is not a zone such as UTC or Europe/Paris"
+                "`timezone` must be a zone such as UTC or Europe/Paris, not {zone!r}",
+                zone=schedule.timezone,
             ) from None
-        self._check_daily("output", self.output)
-        if not any(path.has_date for path in self.input):
-            raise OptionError("input: it needs {date} or a form such as {date:%Y/%m/%d}")
-        if self.rolling_exact and (self.format == "none" or self.min_count > 1):
-            raise OptionError(
-                'rolling_exact: it needs a row for every key, so no min_count or format = "none"'
-            )
-        reading = {"key": self.key, "weight": self.weight, **self.reading}
-        _check_reading(reading, lambda name: "reading." * (name in self.reading) + name)
-        if self.dedup:
-            self._check_daily("dedup.output", self.dedup.output)
-            if self.dedup.output.is_on(A_DAY, self.output.on(A_DAY)):
-                raise OptionError("dedup.output: it must differ from output, which has the counts")
-            _check_reading(self.dedup.reading, lambda name: f"dedup.{name}")
+        if not any(DailyPath(template, self.folder).has_date for template in schedule.input):
+            raise OptionError("`input` needs {date}, or a form such as {date:%Y/%m/%d}")
+        _check_daily(self.counts_folder)
 
-    def _check_daily(self, name: str, path: DailyPath) -> None:
-        if not path.differs_each_day:
+    def _check_counts(self) -> None:
+        if twice := self.reading.values.keys() & self.plain.values.keys():
+            raise OptionError(f"`{min(twice)}` is given twice: also in [reading]")
+        rows = self.count_options(A_DAY).rows
+        if self.has_groups:
+            self.group_options(A_DAY)
+        leaves_keys_out = rows.min_count > 1 or rows.max_count or rows.limit or not rows.has_rows
+        if self.schedule.rolling_exact and (leaves_keys_out or rows.spreadsheet_safe):
             raise OptionError(
-                f"{name}: it needs {{date}}, so that each day has a folder of its own"
+                "`rolling_exact` needs a row for every key as it is, so no `min_count`, "
+                "`max_count`, `limit`, `spreadsheet_safe` or `row_format='none'`"
             )
 
+    def _check_dedup(self, folder: DailyPath) -> None:
+        _check_daily(folder)
+        if folder.is_on(A_DAY, self.counts_folder.on(A_DAY)):
+            raise OptionError("`output` must differ from the folder of the counts")
+        self.dedup_options(A_DAY)
 
-def digest(*settings: object) -> str:
+
+def _check_daily(folder: DailyPath) -> None:
+    if not folder.differs_each_day:
+        raise OptionError("`output` needs {date}, so that each day has a folder of its own")
+
+
+def _only(given: Mapping[str, Any], names: set[str]) -> Given:
+    return {name: value for name, value in given.items() if name in names}
+
+
+def _without(given: Mapping[str, Any], names: set[str]) -> Given:
+    return {name: value for name, value in given.items() if name not in names}
+
+
+def _digest(first: list[object], later: Given) -> str:
+    settings = [*first, later] if later else first
     return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]
-
-
-def _dedup(
-    table: Mapping[str, Any], key: list[str], reading: dict[str, Any], folder: str
-) -> DedupConfig:
-    """The table with the job's key and rules filled in, unless it names a key of its own."""
-    own = _checked(table, _DEDUP, "dedup.")
-    output, format = own.pop("output"), own.pop("format", None)
-    if "key" in own:
-        reading = {name: value for name, value in reading.items() if name not in _RULES}
-    return DedupConfig(DailyPath(output, folder), format, {"key": key} | reading | own)
-
-
-def _check_reading(options: Mapping[str, Any], in_file: Callable[[str], str]) -> None:
-    given: dict[str, Any] = {}
-    for name, value in options.items():
-        given[name] = value  # one more at a time, to tell which is at fault
-        try:
-            Files("input", **given)
-        except OptionError as error:
-            raise OptionError(f"{in_file(name)}: {error}") from None
-
-
-def _checked(
-    table: Mapping[str, Any], keys: Mapping[str, _Key], prefix: str = ""
-) -> dict[str, Any]:
-    """A table with its defaults filled in."""
-    for name, value in table.items():
-        if name not in keys:
-            similar = difflib.get_close_matches(name, keys, n=1)
-            hint = f"did you mean {similar[0]}?" if similar else f"the keys are {', '.join(keys)}"
-            raise OptionError(f"{prefix}{name}: unknown key; {hint}")
-        if not keys[name].values.accepts(value):
-            raise OptionError(
-                f"{prefix}{name}: expected {keys[name].values.expected}, not {value!r}"
-            )
-    values = {name: table.get(name, key.default) for name, key in keys.items()}
-    for name, value in values.items():
-        if value is _REQUIRED:
-            raise OptionError(f"{prefix}{name}: missing; it must be {keys[name].values.expected}")
-    return {name: value for name, value in values.items() if value is not None}

@@ -45,7 +45,7 @@ class FirstSeenDay:
 
     @property
     def has_keys(self) -> bool:
-        return bool(self.summary["kept"])
+        return bool(self.summary["ids"]["count"])
 
     @functools.cached_property
     def version(self) -> str:

@@ -9,28 +9,24 @@ from collections.abc import Callable
 from typing import Any
 
 from freqbeam.algorithms.errors import OutputError
-from freqbeam.algorithms.exact.selection import Selection
 from freqbeam.dataio import storage
 from freqbeam.dataio.model.files import Files
 from freqbeam.dataio.model.read_spec import Purpose
 from freqbeam.dataio.results.manifest import SUMMARY
 from freqbeam.dataio.source.file_source import FileSource
-from freqbeam.dataio.source.opening import open_files, open_records
-from freqbeam.dataio.source.roll_up import without_output
-from freqbeam.pipelines.graphs.count import count
-from freqbeam.pipelines.graphs.dedup import select_records
-from freqbeam.pipelines.graphs.groups import count_groups
-from freqbeam.pipelines.graphs.outputs import CountOutput, RecordOutput
-from freqbeam.pipelines.graphs.sketch import SketchBesideCount
-from freqbeam.pipelines.launch.runner import Runner
-from freqbeam.pipelines.nightly.config import DedupConfig, NightlyConfig, digest
+from freqbeam.pipelines.jobs.context import JobContext
+from freqbeam.pipelines.jobs.count import count
+from freqbeam.pipelines.jobs.inputs import without_output
+from freqbeam.pipelines.jobs.records import select
+from freqbeam.pipelines.nightly.config import NightlyConfig
 from freqbeam.pipelines.nightly.days import GROUPS_FOLDER, Summary, nightly_summary
 from freqbeam.pipelines.nightly.first_seen import FirstSeenHistory
 
 # The fields that `docs/nightly.md` lists, of a day or of one of its results.
 Outcome = dict[str, Any]
 # Runs a job, given whether it may replace a result and the fields to add to its summary.
-_Write = Callable[[bool, Summary], None]
+_Write = Callable[[bool, Summary], object]
+_MAY_BE_MOVED_AWAY = ("records", "dropped")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,85 +35,60 @@ class DayResults:
 
     config: NightlyConfig
     date: datetime.date
-    runner: Runner
+    context: JobContext
     overwrite: bool = False
 
     def count(self) -> Outcome:
         config = self.config
-        source = open_files(counted_input(config, self.date))
 
         def write(overwrite: bool, extra: Summary) -> None:
-            output = config.count_output(self.date, overwrite=overwrite)
-            sketch = SketchBesideCount(source, config.sketch_settings)
-            count(source, output, config.method, self.runner, sketch=sketch, extra=extra)
+            options = config.count_options(self.date, overwrite=overwrite)
+            count(options, self.context, sketch=config.sketch_settings, extra=extra)
 
-        stamp = {"settings": config.count_digest, "window_days": config.window_days}
-        return self._ensure(config.output.on(self.date), source, stamp, write)
+        source = FileSource.open(counted_input(config, self.date))
+        stamp = {"settings": config.count_digest, "window_days": config.schedule.window_days}
+        return self._ensure(config.counts_folder.on(self.date), source, stamp, write)
 
     def groups(self) -> Outcome:
         config = self.config
-        source = open_files(counted_input(config, self.date), Purpose.KEYS, config.by)
-        folder = storage.join(config.output.on(self.date), GROUPS_FOLDER)
 
         def write(overwrite: bool, extra: Summary) -> None:
-            output = CountOutput(
-                folder=folder,
-                by=config.by,
-                row_format=config.format,
-                top=config.top,
-                overwrite=overwrite,
-            )
-            count_groups(source, output, config.method, self.runner, extra=extra)
+            count(config.group_options(self.date, overwrite=overwrite), self.context, extra=extra)
 
-        stamp = {"settings": digest(config.count_digest, config.by)}
-        outcome = self._ensure(folder, source, stamp, write)
+        folder = storage.join(config.counts_folder.on(self.date), GROUPS_FOLDER)
+        source = FileSource.open(counted_input(config, self.date))
+        outcome = self._ensure(folder, source, {"settings": config.group_digest}, write)
         return outcome | {"groups": nightly_summary(folder)["groups"]}
 
-    def first_seen_source(self, dedup: DedupConfig) -> FileSource:
-        return FileSource.open(self._first_seen_input(dedup), Purpose.RECORDS)
+    def first_seen_source(self) -> FileSource:
+        options = self.config.dedup_options(self.date)
+        return FileSource.open(without_output(options.files, options.output), Purpose.RECORDS)
 
-    def first_seen(
-        self, dedup: DedupConfig, source: FileSource, history: FirstSeenHistory
-    ) -> Outcome:
+    def first_seen(self, source: FileSource, history: FirstSeenHistory) -> Outcome:
         """Compares the day with the history, in which no earlier day may be outdated."""
-        folder = dedup.output.on(self.date)
 
         def write(overwrite: bool, extra: Summary) -> None:
-            files = self._first_seen_input(dedup)
-            against = self._reference(files, dedup, history)
-            sources = open_records(files, against, seed=history.seed)
-            output = RecordOutput(
-                folder=folder, record_format=dedup.format, keep_ids=True, overwrite=overwrite
+            earlier = [day.folder for day in history.before(self.date) if day.has_keys]
+            options = self.config.dedup_options(
+                self.date,
+                against=[storage.join(folder, SUMMARY) for folder in earlier],
+                seed=history.seed,
+                overwrite=overwrite,
             )
-            method = dataclasses.replace(self.config.method, seed=history.seed)
-            selection = Selection(first_only=True)
-            select_records(*sources, selection, output, method, self.runner, extra=extra)
+            select(options, self.context, extra=extra)
 
         def fits_history() -> bool:
             stored = history.reopen(self.date)
             return stored is not None and not history.is_outdated(stored)
 
+        folder = history.output.on(self.date)
         stamp = {
-            "settings": digest(dedup.reading, dedup.format),
+            "settings": self.config.dedup_digest,
             "history": history.versions_before(self.date),
         }
         outcome = self._ensure(folder, source, stamp, write, fits_history)
         history.reopen(self.date)
         return outcome | {"kept": nightly_summary(folder)["kept"]}
-
-    def _first_seen_input(self, dedup: DedupConfig) -> Files:
-        files = Files(self.config.files(self.date).paths, **dedup.reading)
-        return without_output(files, dedup.output.on(self.date))
-
-    def _reference(
-        self, files: Files, dedup: DedupConfig, history: FirstSeenHistory
-    ) -> Files | None:
-        earlier = [day for day in history.before(self.date) if day.has_keys]
-        if not earlier:
-            return None
-        paths = [storage.join(day.folder, SUMMARY) for day in earlier]
-        stays_lines = files.format == "lines" and not dedup.format
-        return dataclasses.replace(files, paths=paths, format="lines" if stays_lines else None)
 
     def _ensure(
         self,
@@ -147,7 +118,8 @@ class DayResults:
 
 
 def counted_input(config: NightlyConfig, date: datetime.date) -> Files:
-    return without_output(config.files(date), config.output.on(date))
+    options = config.count_options(date)
+    return without_output(options.files, options.output)
 
 
 def _is_made_from(summary: Summary, source: FileSource, stamp: Summary) -> bool:
@@ -164,5 +136,5 @@ def _is_whole(folder: str, summary: Summary) -> bool:
         storage.exists(storage.join(folder, name))
         for role, names in summary["files"].items()
         for name in names
-        if role != "records"
+        if role not in _MAY_BE_MOVED_AWAY
     )

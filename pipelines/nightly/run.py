@@ -9,8 +9,9 @@ from freqbeam.algorithms.errors import FreqbeamError, InputError
 from freqbeam.dataio.discovery.listing import list_files, some
 from freqbeam.dataio.discovery.walk import MissingInputError
 from freqbeam.dataio.source.file_source import FileSource
-from freqbeam.pipelines.launch.runner import Runner
-from freqbeam.pipelines.nightly.config import DedupConfig, NightlyConfig
+from freqbeam.pipelines.jobs.context import JobContext
+from freqbeam.pipelines.nightly.config import NightlyConfig
+from freqbeam.pipelines.nightly.daily_path import DailyPath
 from freqbeam.pipelines.nightly.days import Day, Outage
 from freqbeam.pipelines.nightly.first_seen import FirstSeenDay, FirstSeenHistory
 from freqbeam.pipelines.nightly.key_figures import moved_keys, window_keys
@@ -25,7 +26,7 @@ def run_days(
     config: NightlyConfig,
     first: datetime.date,
     last: datetime.date,
-    runner: Runner,
+    context: JobContext,
     *,
     overwrite: bool = False,
     accept_history: bool = False,
@@ -36,8 +37,9 @@ def run_days(
       overwrite: whether to count these days even if they are up to date.
       accept_history: whether an outdated day of `[dedup]` may stand if its input is gone.
     """
-    run = _Run(config, runner, accept_history)
-    for date in _dates(first - config.lookback_days * _DAY, first - _DAY):
+    _ = context.runner  # it forks its workers, which must be before any input is opened
+    run = _Run(config, context, accept_history)
+    for date in _dates(first - config.schedule.lookback_days * _DAY, first - _DAY):
         if run.has_input(date):
             run.update(date)
     days = [run.update(date, overwrite=overwrite) for date in _dates(first, last)]
@@ -53,9 +55,9 @@ class _Run:
       outcomes: of each date that it has tried to bring up to date.
     """
 
-    def __init__(self, config: NightlyConfig, runner: Runner, accept_history: bool) -> None:
+    def __init__(self, config: NightlyConfig, context: JobContext, accept_history: bool) -> None:
         self._config = config
-        self._runner = runner
+        self._context = context
         self._accept_history = accept_history
         self._history: FirstSeenHistory | None = None
         self._input_has_changed: dict[datetime.date, bool] = {}
@@ -63,10 +65,11 @@ class _Run:
 
     def update(self, date: datetime.date, *, overwrite: bool = False) -> Outcome:
         """Brings a day up to date and compares it with those before. A failure is a status too."""
-        outcome: Outcome = {"date": date.isoformat(), "output": self._config.output.on(date)}
+        outcome: Outcome = {"date": date.isoformat(), "output": self._config.counts_folder.on(date)}
         try:
-            outcome |= self._work_on(DayResults(self._config, date, self._runner, overwrite))
+            outcome |= self._work_on(DayResults(self._config, date, self._context, overwrite))
         except FreqbeamError as error:
+            error.respell(self._config.spell)
             outcome |= _failure(str(error))
         self.outcomes[date] = outcome
         return outcome
@@ -99,14 +102,15 @@ class _Run:
         if day is None:
             raise InputError(f"{outcome['output']} was deleted while the job ran")
         Outage.forget(day)
-        day.trend_file.remember(THRESHOLDS, config.alert or None)
-        day.remember_places(config.output, config.dedup.output if config.dedup else None)
+        day.trend_file.remember(THRESHOLDS, config.thresholds or None)
+        day.remember_places(config.counts_folder, config.first_seen_folder)
 
         notes: list[str] = []
-        if config.by:
+        if config.has_groups:
             outcome["by"] = results.groups()
-        if config.dedup:
-            outcome["dedup"] = self._first_seen(results, config.dedup, notes)
+        if config.first_seen_folder:
+            with config.spelling_as_dedup():
+                outcome["dedup"] = self._first_seen(results, config.first_seen_folder, notes)
         return outcome | self._figures(day, notes) | {"notes": notes}
 
     def _without_input(self, date: datetime.date, error: str) -> Outcome:
@@ -115,14 +119,14 @@ class _Run:
             return _failure(f"{error}; the day's stored result stays")
         if date > self._config.today(datetime.datetime.now(datetime.UTC)):
             return _failure(f"{error}; the day has not begun")
-        Outage(date, error).remember(self._config.output.on(date))
+        Outage(date, error).remember(self._config.counts_folder.on(date))
         return _failure(error) | {"alerts": [OUTAGE]}
 
-    def _first_seen(self, results: DayResults, dedup: DedupConfig, notes: list[str]) -> Outcome:
+    def _first_seen(self, results: DayResults, output: DailyPath, notes: list[str]) -> Outcome:
         if self._history is None:
-            self._history = FirstSeenHistory(dedup.output)
+            self._history = FirstSeenHistory(output)
         history = self._history
-        source = results.first_seen_source(dedup)
+        source = results.first_seen_source()
         history.check_same_key(results.date, source)
         accepted = []
         # In order, since redoing one day can outdate those after it.
@@ -142,7 +146,7 @@ class _Run:
                 )
         if accepted:
             notes.append(f"accepted the first-seen records of {some(accepted)} as they are")
-        return results.first_seen(dedup, source, history)
+        return results.first_seen(source, history)
 
     def _redo(self, day: FirstSeenDay) -> None:
         outcome = self.outcomes.get(day.date) or self.update(day.date)
@@ -162,7 +166,7 @@ class _Run:
             return 0
 
     def _stored(self, date: datetime.date) -> Day | None:
-        return Day.open(self._config.output.on(date))
+        return Day.open(self._config.counts_folder.on(date))
 
     def _is_stale(self, day: Day) -> bool:
         """Whether a day's input has changed. Input that is gone has not: old logs get deleted."""
@@ -177,8 +181,8 @@ class _Run:
 
     def _figures(self, day: Day, notes: list[str]) -> Outcome:
         config = self._config
-        trend = Trend(day, functools.cache(self._stored), config.window_days)
-        figures = trend.figures(config.alert)
+        trend = Trend(day, functools.cache(self._stored), config.schedule.window_days)
+        figures = trend.figures(config.thresholds)
 
         def from_rows(name: str, work_out: Callable[[], Figure]) -> Figure | None:
             try:
@@ -194,13 +198,14 @@ class _Run:
                 f"the input of {', '.join(stale)} has changed since it was counted, so these "
                 "figures are out of date; lookback_days counts such days again"
             )
-        if config.rolling_exact:
-            keys = from_rows("the window's keys", lambda: window_keys(trend, self._runner))
+        if config.schedule.rolling_exact:
+            keys = from_rows("the window's keys", lambda: window_keys(trend, self._context.runner))
             figures["rolling"]["distinct"] = keys["distinct"] if keys else None
             figures["new_keys"] = keys["new"] if keys else None
-        if figures["alerts"] and trend.baseline and config.top:
+        top = config.count_options(day.date).rows.top
+        if figures["alerts"] and trend.baseline and top:
             figures["changes"] = from_rows(
-                "the keys that moved", lambda: moved_keys(trend, config.top, self._runner)
+                "the keys that moved", lambda: moved_keys(trend, top, self._context.runner)
             )
         return figures
 

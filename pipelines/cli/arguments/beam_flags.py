@@ -2,60 +2,12 @@
 
 import argparse
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from typing import TYPE_CHECKING
 
 from freqbeam.algorithms.errors import OptionError
 from freqbeam.pipelines.cli.arguments.parser import did_you_mean
-from freqbeam.pipelines.cli.display import terminal
 from freqbeam.pipelines.jobs import beam_options
-from freqbeam.pipelines.launch.quiet import runner_muted
-
-if TYPE_CHECKING:
-    from freqbeam.pipelines.launch.runner import Runner
 
 _MARKER = "--runner-option"
-
-
-def add_runner_arguments(parser: argparse.ArgumentParser, *, can_detach: bool = False) -> None:
-    group = parser.add_argument_group(
-        "where it runs",
-        "By default here, on every core. Beam's own flags (--runner, --project, ...) pass through.",
-    )
-    group.add_argument(
-        _MARKER,
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="an option that only the runner's job server knows",
-    )
-    group.add_argument(
-        "--scheduler",
-        action="append",
-        dest="runner_option",
-        type="scheduler={}".format,
-        metavar="ADDRESS",
-        help="with --runner dask, the cluster to use in place of worker processes on this machine",
-    )
-    group.add_argument(
-        "--no-cache", action="store_true", help="keep no ids, shuffles or fetched input on disk"
-    )
-    parser.set_defaults(no_wait=False)
-    if can_detach:
-        group.add_argument("--no-wait", action="store_true", help="return once a job is submitted")
-
-
-@contextmanager
-def runner_for(args: argparse.Namespace) -> Iterator["Runner"]:
-    """The runner that the flags ask for, with its progress shown on the terminal."""
-    with terminal.progress():
-        from freqbeam.pipelines.launch.runner import Runner
-
-        flags = [*args.beam_flags, *(f"--{option}" for option in args.runner_option)]
-        runner = Runner(flags, wait=not args.no_wait, use_cache=not args.no_cache)
-        muted = nullcontext() if runner.is_local or args.verbose else runner_muted()
-        with muted, runner.with_processes():
-            yield runner
 
 
 def separate_beam_flags(

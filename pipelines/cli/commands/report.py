@@ -8,6 +8,11 @@ from freqbeam.algorithms.keys.escaping import harmless
 from freqbeam.dataio import storage
 from freqbeam.pipelines.cli.report.document import GENERATOR, document
 
+EXAMPLES = [
+    "freqbeam report counts",
+    "freqbeam report daily/2026-03-01 --output monday.html",
+]
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", help="a result, or a folder above nightly ones")

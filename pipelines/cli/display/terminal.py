@@ -13,7 +13,6 @@ from freqbeam.dataio.model.files import Files
 from freqbeam.dataio.model.progress import listening
 from freqbeam.pipelines.cli.display.flag_names import as_flag
 from freqbeam.pipelines.display.progress_line import ProgressLine
-from freqbeam.pipelines.display.text import size as size
 
 
 def show(

@@ -8,14 +8,15 @@ from collections.abc import Iterator, Mapping
 from freqbeam.algorithms.errors import FormatError
 from freqbeam.dataio import storage
 from freqbeam.dataio.results.manifest import SUMMARY, read_summary
-from freqbeam.pipelines.cli.display.describe_day import DayFigures
 from freqbeam.pipelines.cli.report.markup import Markup
 from freqbeam.pipelines.cli.report.nightly_page import (
     alerts_section,
     comparison_section,
+    latest_alert_notice,
     trend_section,
 )
 from freqbeam.pipelines.cli.report.result_page import result_section
+from freqbeam.pipelines.display.nightly import DayFigures
 from freqbeam.pipelines.nightly.days import Day, Outage, Summary, day_folders
 from freqbeam.pipelines.nightly.trend import OUTAGE, Trend
 
@@ -58,6 +59,8 @@ def _nightly_job(folder: str) -> Iterator[Markup]:
     for date, day in days.items():
         figures[date] = _figures(Trend(day, days.get, latest.summary["nightly"]["window_days"]))
 
+    if figures[max(figures)]["alerts"]:
+        yield latest_alert_notice(figures[max(figures)])
     stretches = _stretches_of_one_subject(days, outages)
     for dates in reversed(stretches):
         heading = "Trend by day"

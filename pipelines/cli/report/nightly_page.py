@@ -7,16 +7,16 @@ import datetime
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from freqbeam.pipelines.cli.display.describe_day import (
+from freqbeam.pipelines.cli.report.charts import Axis, Point, plot
+from freqbeam.pipelines.cli.report.markup import Content, Markup, table, tag
+from freqbeam.pipelines.cli.report.result_page import key_cell, null_note
+from freqbeam.pipelines.display.nightly import (
     DayFigures,
     describe_alerts,
     describe_change,
     describe_earlier_alert,
     describe_window,
 )
-from freqbeam.pipelines.cli.report.charts import Axis, Point, plot
-from freqbeam.pipelines.cli.report.markup import Content, Markup, table, tag
-from freqbeam.pipelines.cli.report.result_page import key_cell, null_note
 
 _DAY = datetime.timedelta(days=1)
 _LEGEND = (
@@ -65,6 +65,11 @@ def trend_section(heading: str, days: Sequence[DayFigures]) -> Markup:
         tag("div", (_plot(one, days) for one in series), class_="plots"),
         tag("details", tag("summary", "The figures"), table(header, list(_rows(days, series)))),
     )
+
+
+def latest_alert_notice(day: DayFigures) -> Markup:
+    """A line for the top of the page, since the list of alerts comes after all the plots."""
+    return tag("p", tag("strong", f"{day['date']} has an alert: {describe_alerts(day['alerts'])}."))
 
 
 def alerts_section(days: Sequence[DayFigures]) -> Markup:

@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from freqbeam.pipelines.cli.display.describe import key_text, removals
-from freqbeam.pipelines.cli.display.terminal import size
 from freqbeam.pipelines.cli.report.charts import Axis, Point, plot
 from freqbeam.pipelines.cli.report.markup import Content, Markup, table, tag
+from freqbeam.pipelines.display.records import removals
+from freqbeam.pipelines.display.text import key_text, size
+from freqbeam.pipelines.jobs.outcomes import Summary
 
-Summary = dict[str, Any]
 Stage = Mapping[str, int]  # the figures of one pass
 Key = str | list[str | None] | None
 _KEY_CHARACTERS = 300

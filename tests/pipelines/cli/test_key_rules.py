@@ -211,4 +211,4 @@ def test_the_nightly_job_takes_rules(tmp_path):
     (sketch,) = (tmp_path / "out/2026-03-01").glob("*.fqs")
     assert load_sketch(sketch).settings.rules.ngrams == 2
     write_lines(config, settings)
-    assert "reading.ngrams" in error_of("nightly", "--config", config, status=2)
+    assert "[reading] ngrams needs" in error_of("nightly", "--config", config, status=2)

@@ -8,7 +8,7 @@ import pytest
 from harness import freqbeam, write_lines
 
 from freqbeam.algorithms import F2Sketch
-from freqbeam.pipelines.cli.display.describe_day import describe_day
+from freqbeam.pipelines.display.nightly import describe_day
 from freqbeam.pipelines.nightly.trend import Trend
 
 

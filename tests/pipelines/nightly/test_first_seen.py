@@ -185,7 +185,7 @@ def killed_after(jobs):
         return run_or_die
 
     with pytest.MonkeyPatch.context() as patch, contextlib.suppress(Killed):
-        for name in ("count", "select_records"):
+        for name in ("count", "select"):
             patch.setattr(results, name, or_die(getattr(results, name)))
         yield
 

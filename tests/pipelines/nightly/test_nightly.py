@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 from harness import error_of, freqbeam, line_counts, read_counts, result_of, write_lines
+from record_support import lines_of
 from workloads import keys_of
 
 from freqbeam.pipelines.nightly.config import NightlyConfig
@@ -119,6 +120,7 @@ def test_a_failed_day_is_redone_and_does_not_stop_the_others(tmp_path, nightly):
     assert statuses(*nightly(2, 4)) == ["failed", "counted", "failed"]
     outcome = freqbeam(*nightly(4))
     assert outcome.status == 1 and "2026/03/04" in outcome.err
+    assert 'encoding = "cp1252"' in freqbeam(*nightly(2)).err
     broken.unlink()
     assert statuses(*nightly(2, 3)) == ["counted", "skipped"]
 
@@ -149,6 +151,26 @@ def test_a_result_of_count_is_not_replaced_unasked(tmp_path, nightly):
     assert statuses(*nightly(1), "--overwrite") == ["counted"]
 
 
+def test_the_options_of_count_and_dedup_are_keys_of_the_config(tmp_path, nightly):
+    config = 'sort = "count"\nlimit = 1\n[dedup]\noutput = "new/{date}"\nwrite_dropped = true'
+    assert statuses(*nightly(1, config=config)) == ["counted"]
+    most = max(line_counts(DAYS[1]).values())
+    assert list(read_counts(tmp_path / "counts/2026-03-01").values()) == [most]
+    dropped = lines_of(tmp_path / "new/2026-03-01", "dropped")
+    assert len(dropped) == len(DAYS[1]) - len(set(DAYS[1])) > 0
+
+
+def test_a_day_is_redone_only_for_settings_that_decide_what_it_stores(tmp_path):
+    def digests(text):
+        (tmp_path / "job.toml").write_text(f'{CONFIG}{text}\n[dedup]\noutput = "new/{{date}}"')
+        config = NightlyConfig.load(str(tmp_path / "job.toml"))
+        return config.count_digest, config.dedup_digest
+
+    assert digests("") == digests('exchange = "routed"\ntop = 10\nlookback_days = 2')
+    assert digests("lower = true") == digests("[reading]\nlower = true") != digests("")
+    assert digests("limit = 5")[0] != digests("")[0]
+
+
 def test_yesterday_is_reckoned_in_the_time_zone(tmp_path):
     now = datetime.datetime(2026, 3, 2, 23, 30, tzinfo=datetime.UTC)
     for zone, day in {"UTC": 1, "Asia/Tokyo": 2}.items():
@@ -159,23 +181,27 @@ def test_yesterday_is_reckoned_in_the_time_zone(tmp_path):
 @pytest.mark.parametrize(
     ("config", "named"),
     [
-        (CONFIG + "epsilom = 0.1", "epsilom: unknown key; did you mean epsilon?"),
-        (CONFIG + 'epsilon = "small"', "epsilon: expected a number"),
-        (CONFIG + "passes = 4", "passes: expected 1, 2 or an odd"),
-        (CONFIG + 'timezone = "Mars/Olympus"', "timezone:"),
-        (CONFIG + "[alert]\nf2 = -1", "alert.f2:"),
-        (CONFIG + '[reading]\nencoding = "klingon"', "reading.encoding:"),
+        (CONFIG + "epsilom = 0.1", "epsilom is not among the keys; did you mean epsilon?"),
+        (CONFIG + 'epsilon = "small"', "epsilon must be above 0"),
+        (CONFIG + "passes = 4", "passes must be 1, 2 or an odd"),
+        (CONFIG + 'timezone = "Mars/Olympus"', "timezone must be"),
+        (CONFIG + "alert = 1", "alert must be a table"),
+        (CONFIG + "[alert]\nf2 = -1", "[alert] f2 must be"),
+        (CONFIG + '[reading]\nencoding = "klingon"', "[reading] encoding 'klingon'"),
+        (CONFIG + "lower = true\n[reading]\nlower = true", "lower is given twice"),
+        (CONFIG + "spreadsheet_safe = true", 'spreadsheet_safe needs format = "csv"'),
         (CONFIG + 'beam_flags = ["--runer=X"]', "beam_flags: --runer"),
-        (CONFIG + "lookback_days = -1", "lookback_days: expected an integer"),
-        (CONFIG + "rolling_exact = true\nmin_count = 2", "rolling_exact: it needs a row"),
-        (CONFIG + '[dedup]\nkey = "id"', "dedup.output: missing"),
-        (CONFIG + '[dedup]\noutput = "fresh"', "dedup.output: it needs {date}"),
-        (CONFIG + '[dedup]\noutput = "counts/{date}"', "dedup.output: it must differ"),
-        (CONFIG + '[dedup]\noutput = "{date}"\nngrams = 2', "dedup.ngrams:"),
+        (CONFIG + "lookback_days = -1", "lookback_days must be an integer"),
+        (CONFIG + "rolling_exact = true\nmin_count = 2", "rolling_exact needs a row"),
+        (CONFIG + '[dedup]\nkey = "id"', "[dedup] output is missing"),
+        (CONFIG + '[dedup]\noutput = "fresh"', "[dedup] output needs {date}"),
+        (CONFIG + '[dedup]\noutput = "counts/{date}"', "[dedup] output must differ"),
+        (CONFIG + '[dedup]\noutput = "{date}"\nngrams = 2', "[dedup] ngrams needs [dedup] tokens"),
+        (CONFIG + '[dedup]\noutput = "{date}"\nagainst = "x"', "[dedup] against is not among"),
         (CONFIG + "key = \n", "line 3"),
-        ('input = "{date}"', "output: missing"),
-        ('input = "{date}"\noutput = "{date:%m}"', "output: it needs {date}"),
-        ('input = "logs"\noutput = "{date}"', "input: it needs {date}"),
+        ('input = "{date}"', "output is missing"),
+        ('input = "{date}"\noutput = "{date:%m}"', "output needs {date}"),
+        ('input = "logs"\noutput = "{date}"', "input needs {date}"),
     ],
 )
 def test_a_mistake_in_the_config_names_its_key(tmp_path, config, named):

@@ -4,7 +4,7 @@ import datetime
 from collections.abc import Iterator
 from typing import Any
 
-from freqbeam.pipelines.cli.display.describe_sketch import change_lines
+from freqbeam.pipelines.display.compare import change_lines
 
 # The fields of a day that `nightly --json` prints.
 DayFigures = dict[str, Any]
