@@ -60,7 +60,7 @@ build/dolma/.ready:
 
 build/datatrove/.ready:
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet datatrove==0.10.1 orjson==3.13.0 regex==2026.12.10 xxhash==4.1.0
+	$(@D)/bin/pip install --quiet datatrove==0.10.1 orjson regex tokenizers xxhash
 	touch $@
 
 # Without Debian's apt, unpack the source of Linux 6.1 into this folder yourself.

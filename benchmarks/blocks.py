@@ -26,7 +26,9 @@ from freqbeam.algorithms.exact.layout import Layout, Method
 from freqbeam.algorithms.exact.local import LocalCount
 from freqbeam.pipelines import cli
 
-RECORDS, REPEATS, SEEDS = 2_000_000, 3, 1000
+RECORDS = 2_000_000
+REPEATS = 3
+SEEDS = 1000
 
 
 def lines_of(name: str) -> Path:
@@ -58,7 +60,8 @@ def bytes_and_time(output: str) -> Iterator[Sequence[str]]:
         source = lines_of(name)
         for blocks in (16, 1000):
             by_seed = [run(*flags(source, blocks, output)) for _ in range(REPEATS)]
-            with_rows, read = by_seed[0], statistics.mean(one["read_bytes"] for one in by_seed)
+            with_rows = by_seed[0]
+            read = statistics.mean(one["read_bytes"] for one in by_seed)
             one_pass = run(*flags(source, blocks, output, "--passes", 1, "--format", "none"))
             command = [*FREQBEAM, *flags(source, blocks, output, "--format", "none")]
             timed = Measurement.median([measure(command) for _ in range(REPEATS)])
@@ -88,14 +91,16 @@ def bytes_and_time(output: str) -> Iterator[Sequence[str]]:
 def cost_per_pair(output: str) -> Iterator[Sequence[str]]:
     """The same blocks in few partitions and in many. `--expected-keys` sets how many."""
     yield "blocks", "partitions", "CPU s", "more per block and partition"
-    source, first = lines_of("tail"), None
+    source = lines_of("tail")
+    first = None
     for keys in (2**22, 2**32):
         command = [
             *FREQBEAM,
             *flags(source, 512, output, "--format", "none", "--expected-keys", keys),
         ]
         timed = Measurement.median([measure(command) for _ in range(REPEATS)])
-        blocks, partitions = timed.answer["per_pass"][0]["blocks_read"], timed.answer["partitions"]
+        blocks = timed.answer["per_pass"][0]["blocks_read"]
+        partitions = timed.answer["partitions"]
         first = first or (timed.cpu, partitions)
         pairs = blocks * (partitions - first[1])
         each = f"{(timed.cpu - first[0]) / pairs * 1e6:.0f} µs" if pairs else ""
@@ -107,7 +112,8 @@ def repairs() -> Iterator[Sequence[str]]:
     yield "fingerprint bits", "partitions", "tables", "keys that collide", "jobs with a repair"
     sizing.ENTRIES_PER_PARTITION = 250
     for bits in (None, 7, 2):
-        repaired, colliding = 0, []
+        repaired = 0
+        colliding = []
         for seed in range(SEEDS):
             rng = np.random.default_rng(seed)
             high, low = rng.integers(0, 2**64, (2, 12_000), np.uint64)

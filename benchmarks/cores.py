@@ -16,7 +16,9 @@ from benchmarks.contenders import PYTHON, RACES
 from benchmarks.results import table
 from benchmarks.workloads import ROOT
 
-REPEATS, SAMPLES_A_SECOND, CORES = 5, 50, 16
+REPEATS = 5
+SAMPLES_A_SECOND = 50
+CORES = 16
 # The command, which at its end prints its CPU time and its workers', without the profiler's.
 _TIMED_COMMAND = """
 import atexit, os

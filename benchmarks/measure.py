@@ -72,8 +72,9 @@ def measure(command: Sequence[object], environment: Mapping[str, str] = {}) -> M
 
 def _own_peak(usage: resource.struct_rusage) -> int:
     """A child starts with its parent's peak, so only a higher one is known to be its own."""
-    is_own = usage.ru_maxrss > resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return usage.ru_maxrss * _MAX_RSS_UNIT * is_own
+    if usage.ru_maxrss > resource.getrusage(resource.RUSAGE_SELF).ru_maxrss:
+        return usage.ru_maxrss * _MAX_RSS_UNIT
+    return 0
 
 
 class _TreeWatcher(threading.Thread):
@@ -81,7 +82,8 @@ class _TreeWatcher(threading.Thread):
 
     def __init__(self, pid: int) -> None:
         super().__init__()
-        self._root, self._stopped = psutil.Process(pid), threading.Event()
+        self._root = psutil.Process(pid)
+        self._stopped = threading.Event()
         self.peak_memory = self.peak_resident = 0
         self.cpu: dict[int, float] = {}
 

@@ -21,7 +21,8 @@ from benchmarks.measure import Measurement, measure
 from benchmarks.peers.support import Answer, files_in, measured_beam
 from benchmarks.workloads import ROOT, WORKLOADS
 
-HOUR, DAY = 3600, 24 * 3600
+HOUR = 3600
+DAY = 24 * 3600
 
 
 def with_freqbeam(urls: beam.PCollection) -> beam.PCollection:
@@ -49,7 +50,8 @@ CONTENDERS = {
 
 def read_urls(numbered: tuple[int, str], files: int) -> Iterator[Any]:
     number, path = numbered
-    file, row = pq.ParquetFile(path), 0
+    file = pq.ParquetFile(path)
+    row = 0
     rows = file.metadata.num_rows
     for batch in file.iter_batches():
         for url in batch["key"].to_pylist():

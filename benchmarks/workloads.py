@@ -62,7 +62,8 @@ def _pages(values: Values) -> pa.Array:
 @functools.cache
 def _vocabulary() -> tuple[pa.Array, NDArray[np.float64]]:
     """A million words, the frequent ones shorter, and their cumulative Zipf(1) frequencies."""
-    rng, ranks = np.random.default_rng(0), np.arange(1, 10**6 + 1)
+    rng = np.random.default_rng(0)
+    ranks = np.arange(1, 10**6 + 1)
     lengths = 2 + np.log10(ranks).astype(np.int64) + rng.integers(0, 3, len(ranks))
     offsets = np.append(0, np.cumsum(lengths)).astype(np.int32)
     letters = rng.integers(ord("a"), ord("z") + 1, offsets[-1], np.uint8)

@@ -18,11 +18,15 @@ def lines(name: str, crawled: float) -> Iterator[str]:
     draw = random.Random(name).random
     for number in range(REQUESTS_PER_FILE):
         if draw() < crawled:
-            user, url = "crawler", f"/search?page={name}-{number}"
+            user = "crawler"
+            url = f"/search?page={name}-{number}"
         else:
-            user, url = f"user{int(5000 * draw())}", f"/item/{int(20_000 ** draw())}"
+            user = f"user{int(5000 * draw())}"
+            url = f"/item/{int(20_000 ** draw())}"
         line = json.dumps({"request": f"{name}-{number}", "user": user, "url": url}) + "\n"
-        yield from [line] * (2 if draw() < 0.01 else 1)
+        yield line
+        if draw() < 0.01:
+            yield line
 
 
 def main(folder: Path) -> None:

@@ -124,7 +124,8 @@ def _race(
     for name, own_flags in list(CONTENDERS.items()) * repeats:
         if own_flags is None:
             words = hosts.scheduler, command, contest.key, uploaded, OUTPUT
-            cost, blocks = hosts.launch("benchmarks.cluster.peer", *words)[0], None
+            cost = hosts.launch("benchmarks.cluster.peer", *words)[0]
+            blocks = None
         else:
             where = f"--output={OUTPUT}", "--runner=dask", f"--scheduler={hosts.scheduler}"
             how = f"--key={contest.key}", "--json", *contest.flags, *flags, *own_flags

@@ -22,7 +22,8 @@ class Machine:
 
     def run(self, *command: object) -> str:
         """The output of a command, which must succeed."""
-        words, env = self._inside(command), self.environment
+        words = self._inside(command)
+        env = self.environment
         finished = subprocess.run(words, env=env, capture_output=True, text=True)
         if finished.returncode:
             raise SystemExit(f"{' '.join(words)} failed:\n{finished.stderr}")
@@ -31,7 +32,8 @@ class Machine:
     @contextlib.contextmanager
     def serving(self, *command: object, log: Path) -> Iterator[None]:
         """A process that is killed, with its children, when the block ends."""
-        words, env = self._inside(command), self.environment
+        words = self._inside(command)
+        env = self.environment
         with open(log, "w") as file:
             process = subprocess.Popen(words, env=env, stdout=file, stderr=file, process_group=0)
         try:
@@ -68,15 +70,17 @@ def hosts(count: int, environment: Mapping[str, str], mbits: int | None) -> Iter
         _call(f"ip -n {switch} link add bridge0 up type bridge")
         made = [Machine(new_namespace(n), address_of(n), environment) for n in range(count)]
         for number, host in enumerate(made):
-            port, inside = f"port{number}", host.namespace
+            port = f"port{number}"
+            inside = host.namespace
             _call(f"ip -n {switch} link add {port} type veth peer name eth0 netns {inside}")
             _call(f"ip -n {switch} link set {port} master bridge0 up")
             _call(f"ip -n {inside} address add {host.address}/24 dev eth0")
             _call(f"ip -n {inside} link set eth0 up")
             _call(f"ip -n {inside} link set lo up")
-            for namespace, device in [(switch, port), (inside, "eth0")] if mbits else []:
+            if mbits:
                 limit = f"tbf rate {mbits}mbit burst 256kb latency 200ms"
-                _call(f"tc -n {namespace} qdisc add dev {device} root {limit}")
+                _call(f"tc -n {switch} qdisc add dev {port} root {limit}")
+                _call(f"tc -n {inside} qdisc add dev eth0 root {limit}")
         yield made
 
 

@@ -14,7 +14,8 @@ from benchmarks.cluster import network
 
 BUCKET = "bench"
 _WORKERS = 3
-_S3_PORT, _DASK_PORT = 9000, 8786
+_S3_PORT = 9000
+_DASK_PORT = 8786
 _WAIT = "import sys, distributed; distributed.Client(sys.argv[1]).wait_for_workers({}, 120)"
 _COPY = "import sys, s3fs; getattr(s3fs.S3FileSystem(), sys.argv[1])(*sys.argv[2:], recursive=True)"
 

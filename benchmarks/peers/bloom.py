@@ -15,7 +15,9 @@ from benchmarks.peers.support import CORES, Answer, lines_in
 _MARK = "marked"
 _FALSE_POSITIVES = 1e-6
 _WITHOUT_MARKED = {"filter": {"syntax": "jq", "exclude": [f".attributes.{_MARK} | length > 0"]}}
-_BYTES_PER_RECORD, _LINES_PER_RECORD, _NGRAMS_PER_RECORD = 950, 4, 36
+_BYTES_PER_RECORD = 950
+_LINES_PER_RECORD = 4
+_NGRAMS_PER_RECORD = 36
 
 
 def documents(folder: Path, scratch: Path) -> Answer:

@@ -18,7 +18,8 @@ from benchmarks.peers.support import (
 
 
 def _duckdb_counts(folder: Path, scratch: Path, **settings: str) -> Any:
-    database, (files, file_format) = open_duckdb(scratch, **settings), files_in(folder)
+    database = open_duckdb(scratch, **settings)
+    (files, file_format) = files_in(folder)
     rows = (
         database.read_parquet(files) if file_format == "parquet" else duckdb_lines(database, files)
     )

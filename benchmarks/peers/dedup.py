@@ -25,12 +25,15 @@ _COPY_OPTIONS = {
 
 def duckdb(folder: Path, scratch: Path) -> Answer:
     """Any record of each key, in no order."""
-    database, (files, file_format) = open_duckdb(scratch), files_in(folder)
+    database = open_duckdb(scratch)
+    (files, file_format) = files_in(folder)
     if file_format == "txt":
-        rows, key = duckdb_lines(database, files), "key"
+        rows = duckdb_lines(database, files)
+        key = "key"
     else:
         read = database.read_parquet if file_format == "parquet" else database.read_json
-        rows, key = read(files), "text"
+        rows = read(files)
+        key = "text"
     rows.create_view("records")
     options = f"{_COPY_OPTIONS[file_format]}, PER_THREAD_OUTPUT"
     copy = f"COPY (SELECT DISTINCT ON ({key}) * FROM records) TO ? ({options})"

@@ -17,12 +17,15 @@ def f2_accuracy(seeds: int) -> Iterator[Sequence[str]]:
     yield _COLUMNS
     for epsilon in (0.5, 0.05, 0.003):
         for name, (a, b) in inputs.pairs(_SIZE).items():
-            f2_a, f2_b, join = inputs.f2(a), inputs.f2(b), inputs.join_size(a, b)
+            f2_a = inputs.f2(a)
+            f2_b = inputs.f2(b)
+            join = inputs.join_size(a, b)
             found = []
             for seed in range(seeds):
                 one, other = (F2Sketch.of(keys, epsilon=epsilon, seed=seed) for keys in (a, b))
                 found.append((one.merge(other).f2(), one.join_size(other), one.l2_distance(other)))
-            both, distance = f2_a + f2_b + 2 * join, math.sqrt(f2_a + f2_b - 2 * join)
+            both = f2_a + f2_b + 2 * join
+            distance = math.sqrt(f2_a + f2_b - 2 * join)
             truths = {
                 "F2": (both, epsilon * both),
                 "join size": (join, epsilon * math.sqrt(f2_a * f2_b)),
@@ -39,7 +42,8 @@ def set_accuracy(seeds: int) -> Iterator[Sequence[str]]:
     for protocol, epsilon in (("3", 0.2), ("low-error", 0.008), ("1", 0.3), ("2", 0.3)):
         for name, (a, b) in inputs.pairs(_SIZE).items():
             a, b = np.unique(a), np.unique(b)
-            both, either = len(np.intersect1d(a, b)), len(np.union1d(a, b))
+            both = len(np.intersect1d(a, b))
+            either = len(np.union1d(a, b))
             found = []
             for seed in range(seeds):
                 one, other = (

@@ -9,7 +9,8 @@ import numpy as np
 from freqbeam.algorithms import SetSketch
 
 _SIZE = 200_000
-_A, _B = np.arange(_SIZE), np.arange(_SIZE) + _SIZE // 2
+_A = np.arange(_SIZE)
+_B = np.arange(_SIZE) + _SIZE // 2
 
 
 def _error(estimates: Sequence[float]) -> float:
@@ -29,7 +30,8 @@ def _ours(seeds: int, epsilon: float, protocol: str) -> tuple[float, float, floa
 
 
 def _theta(seeds: int, log_size: int) -> tuple[float, float]:
-    estimates, sizes = [], []
+    estimates = []
+    sizes = []
     for seed in range(seeds):
         intersection = datasketches.theta_intersection()
         for keys in (_A, _B):

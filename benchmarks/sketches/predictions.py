@@ -38,7 +38,8 @@ def shapes(records: int) -> dict[str, tuple[inputs.Keys, str]]:
 
 
 def deviations(keys: inputs.Keys, shape: str, folder: Path) -> Iterator[Deviation]:
-    source, result = folder / "keys.parquet", folder / "counts"
+    source = folder / "keys.parquet"
+    result = folder / "counts"
     pq.write_table(pa.table({"key": keys}), source, row_group_size=len(keys) // 16)
     totals = "--records", len(keys), "--distinct", len(np.unique(keys)), "--counts", shape
     for figure, measured in _measure(source, result).items():
@@ -67,7 +68,8 @@ def _run(*arguments: object) -> dict[str, Any]:
 
 def _measure(source: Path, result: Path) -> dict[_Figure, int]:
     """The two-pass result is the last one written."""
-    found, sketch = {}, ("--output", source.with_suffix(".fqs"), "--overwrite")
+    found = {}
+    sketch = ("--output", source.with_suffix(".fqs"), "--overwrite")
     for passes, name in ((1, "1 pass"), (3, "3 passes"), (2, "2 passes")):
         flags = "--passes", passes, "--seed", 0, "--format", "none", "--overwrite"
         summary = _run("count", source, "--output", result, "--exchange=routed", *flags)

@@ -49,7 +49,8 @@ def memory(_: int) -> Iterator[Sequence[str]]:
         combine = SketchF2Fn(epsilon=epsilon)
         combine.apply(range(50_000))  # loads the kernels
         tracemalloc.start()
-        accumulator, held = combine.create_accumulator(), 0
+        accumulator = combine.create_accumulator()
+        held = 0
         for key in range(_RECORDS):
             accumulator = combine.add_input(accumulator, key)
             if not accumulator.keys:
@@ -63,7 +64,8 @@ def memory(_: int) -> Iterator[Sequence[str]]:
 def plot(path: Path) -> None:
     import matplotlib.pyplot as plt
 
-    keys, epsilons = np.arange(_RECORDS), np.geomspace(1e-7, 0.5, 41)
+    keys = np.arange(_RECORDS)
+    epsilons = np.geomspace(1e-7, 0.5, 41)
     sketches = [F2Sketch.of(keys, epsilon=epsilon) for epsilon in epsilons]
     table = sum(len(shard.to_bytes()) for shard in count_exactly(keys, seed=0).shards)
     measured = [8 * len(sketch.to_bytes()) for sketch in sketches]
