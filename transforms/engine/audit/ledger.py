@@ -43,3 +43,6 @@ class Account(enum.IntEnum):
     RECEIVED = enum.auto()
     LAYERS_MADE = enum.auto()
     LAYERS_USED = enum.auto()
+    # These two take in every message of the search for near-duplicates, whatever its step.
+    NEAR_SENT = enum.auto()
+    NEAR_RECEIVED = enum.auto()

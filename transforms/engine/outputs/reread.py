@@ -25,7 +25,7 @@ from freqbeam.transforms.engine.audit.ledger import Account, Receipt
 from freqbeam.transforms.engine.audit.read_figures import BlocksRead, BytesRead, PassMetrics
 from freqbeam.transforms.engine.audit.summing import SumTallies
 from freqbeam.transforms.engine.audit.tally import Tally
-from freqbeam.transforms.engine.base import Emitted, Step, Transform
+from freqbeam.transforms.engine.base import Emitted, Step, Transform, flat_map, typed
 from freqbeam.transforms.engine.outputs.consumer import (
     AnnotatedBlock,
     Consumer,
@@ -35,6 +35,7 @@ from freqbeam.transforms.engine.outputs.consumer import (
 from freqbeam.transforms.engine.outputs.drafts import accepted_drafts
 from freqbeam.transforms.engine.passes.block_steps import BlockStep, SharedByRound
 from freqbeam.transforms.engine.passes.counting import Counted
+from freqbeam.transforms.engine.passes.exchange import JoinReplies, ToSplit, awaiting_replies
 from freqbeam.transforms.engine.passes.job import Job
 from freqbeam.transforms.engine.passes.partials import Partial
 from freqbeam.transforms.engine.passes.scan import Block
@@ -68,7 +69,11 @@ class Reread(Transform):
         shared = [AsIter(replies) for replies in counted.shared]
 
         chosen = _Choose(job, consumer).over("Choose blocks", counted.splits, totals)
-        to_read = chosen.to_read | "Spread" >> Spread()
+        if counted.letters:
+            waiting = typed(chosen.to_read | "Wait" >> flat_map(_awaiting), tuple[int, ToSplit])
+            to_read = (waiting, *counted.letters) | "Deliver" >> JoinReplies()
+        else:
+            to_read = chosen.to_read | "Spread" >> Spread()
         read = _Read(job, consumer).over("Re-read", to_read, totals, *shared)
         reads = [read]
         if job.needs.order and job.layout.passes == 2:
@@ -194,10 +199,15 @@ def _send(
     tag: str, split: Split, positions: Sequence[int], step: int, tally: Tally
 ) -> beam.TaggedOutput:
     """Outputs a split of which these blocks are to be read, and notes a receipt for it."""
-    split = dataclasses.replace(split, drafts={}, to_read=positions)
+    mail = {position: split.mail[position] for position in positions if position in split.mail}
+    split = dataclasses.replace(split, drafts={}, to_read=positions, mail=mail)
     tally.add(Receipt.of_numbers(split.number), Account.SENT, step)
     tally.add(PassMetrics(shuffled=split.size), 0, step)
     return beam.TaggedOutput(tag, (split.number, split))
+
+
+def _awaiting(keyed: tuple[int, Split]) -> Iterator[tuple[int, ToSplit]]:
+    yield awaiting_replies(keyed[1])
 
 
 def _received(split: Split, step: int) -> Tally:

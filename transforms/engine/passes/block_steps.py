@@ -17,7 +17,7 @@ from freqbeam.transforms.engine.audit.read_figures import Bookkeeping, BytesRead
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import Emitted, Step, output_types, tagged
 from freqbeam.transforms.engine.passes.exchange import Routed, ToSplit, awaiting_replies
-from freqbeam.transforms.engine.passes.job import Job
+from freqbeam.transforms.engine.passes.job import Job, Observer
 from freqbeam.transforms.engine.passes.partials import KeyedPartial, Partial
 from freqbeam.transforms.engine.passes.scan import Block, watch_nothing
 from freqbeam.transforms.engine.passes.splits import Draft, Split
@@ -92,7 +92,7 @@ class CountFirst(BlockStep):
         job = self.job
         tally = split.receipt(self.step)
         meter = ReadMeter()
-        observer = job.needs.observe() if job.needs.observe else None
+        observer = self.observer(split, tally)
         watch = observer.add if observer else watch_nothing
         summaries = []
         for block, summary, of_block in job.reader.first_read(split, meter, watch):
@@ -105,6 +105,10 @@ class CountFirst(BlockStep):
                 yield from tagged("observed", observer.drain())
         yield self.await_replies(dataclasses.replace(split, blocks=summaries), tally)
         yield self.finish(split, tally, meter)
+
+    def observer(self, split: Split, tally: Tally) -> Observer | None:
+        """What else is to see the batches of this split."""
+        return self.job.needs.observe() if self.job.needs.observe else None
 
 
 class Weigh(BlockStep):

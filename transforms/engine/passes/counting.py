@@ -11,7 +11,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import apache_beam as beam
 from apache_beam.pvalue import AsIter, AsSingleton, PCollection
@@ -25,11 +25,13 @@ from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import StepOutputs, Together, Transform, flat_map
 from freqbeam.transforms.engine.passes.accounting import check_first_pass, check_passes
 from freqbeam.transforms.engine.passes.block_steps import CountAgain, CountFirst, Weigh
-from freqbeam.transforms.engine.passes.exchange import JoinReplies
+from freqbeam.transforms.engine.passes.exchange import JoinReplies, ToSplit
 from freqbeam.transforms.engine.passes.job import Job
 from freqbeam.transforms.engine.passes.partials import KeyedPartial, MergePartials
 from freqbeam.transforms.engine.passes.partition_steps import Decide, FinishPartition, MergeCells
 from freqbeam.transforms.engine.passes.splits import PlanSplits, Split
+
+Letters: TypeAlias = PCollection[tuple[int, ToSplit]]
 
 
 class Counted(NamedTuple):
@@ -42,6 +44,8 @@ class Counted(NamedTuple):
       splits: Split, with any routed replies, and the drafts that no collision touched.
       shared: per round, any broadcast replies, as SharedCells.
       observed: the (key, Partial) that `Needs.observe` made.
+      letters: PCollections of the letters that blocks are to get in the re-read.
+      second_pass: all the outputs of pass 2, if there is one.
     """
 
     table: beam.PCollection[tuple[int, TableShard]]
@@ -50,6 +54,28 @@ class Counted(NamedTuple):
     splits: beam.PCollection[Split]
     shared: Sequence[beam.PCollection[SharedCells]]
     observed: beam.PCollection[KeyedPartial]
+    letters: Sequence[Letters] = ()
+    second_pass: StepOutputs = None
+
+
+class Mail(NamedTuple):
+    """Letters that blocks are to get in pass 2 and in the re-read, and the tallies of senders."""
+
+    to_second_pass: Letters
+    to_reread: Letters
+    tallies: Sequence[PCollection[Tally]]
+
+
+class AddOn(NamedTuple):
+    """More work that is done in pass 1, and whose outcome goes back to the blocks.
+
+    Attributes:
+      first_pass: takes the place of the plain step.
+      answer: a transform from what that step observed to Mail.
+    """
+
+    first_pass: CountFirst
+    answer: beam.PTransform
 
 
 class ExactCount(Transform):
@@ -57,29 +83,44 @@ class ExactCount(Transform):
 
     Args:
       second_pass: takes the place of the plain step of pass 2, to do more with that read.
+      add_on: does the same for pass 1.
     """
 
-    def __init__(self, job: Job, second_pass: Weigh | None = None) -> None:
+    def __init__(
+        self, job: Job, second_pass: Weigh | None = None, add_on: AddOn | None = None
+    ) -> None:
         super().__init__()
         self._job = job
         self._second_pass = second_pass
+        self._add_on = add_on
 
     def expand(self, begin: beam.pvalue.PBegin) -> Counted:
         job = self._job
         planned = begin | "Plan" >> PlanSplits(job.scan.sources)
-        first = CountFirst(job, 0).over(job.label(0), planned.splits)
+        first_pass = self._add_on.first_pass if self._add_on else CountFirst(job, 0)
+        first = first_pass.over(job.label(0), planned.splits)
         merged = self._merge_cells(first.partials, step=0)
-        splits = (first.waiting, merged.routed) | "Reply 1" >> JoinReplies()
         layers = [merged.layers]
         shared = [merged.shared]
         unsummed = [planned.tally, first.tally, merged.tally]
         totals = None
+        second_pass = None
+        to_splits = [first.waiting, merged.routed]
+        letters = []
+        if self._add_on:
+            mail = first.observed | self._add_on.answer
+            to_splits.append(mail.to_second_pass)
+            letters.append(mail.to_reread)
+            unsummed += mail.tallies
+        splits = tuple(to_splits) | "Reply 1" >> JoinReplies()
 
         for step in range(1, job.output_step, 2):
             # A check finds where keys collided.
             proof = check_first_pass if step == 1 else None
             totals = self._sum(f"Sum {step}", unsummed, totals, proof)
             weighed = self._weigh(splits, totals, shared, step)
+            if step == 1:
+                second_pass = weighed
             decided = self._decide(weighed.partials, totals, step)
             totals = self._sum(f"Sum {step + 1}", [weighed.tally, decided.tally], totals)
 
@@ -95,7 +136,16 @@ class ExactCount(Transform):
 
         finished = self._finish(layers, totals or planned.tally)
         totals = self._sum("Prove", [*unsummed, finished.tally], totals, check_passes)
-        return Counted(finished.table, planned.tally, totals, splits, tuple(shared), first.observed)
+        return Counted(
+            finished.table,
+            planned.tally,
+            totals,
+            splits,
+            tuple(shared),
+            first.observed,
+            tuple(letters),
+            second_pass,
+        )
 
     def _merge_cells(self, partials: PCollection[KeyedPartial], step: int) -> StepOutputs:
         job = self._job

@@ -7,8 +7,9 @@ from typing import ClassVar, NamedTuple, Protocol
 
 import apache_beam as beam
 
-from freqbeam.algorithms.encoding import structs
+from freqbeam.algorithms.encoding import structs, wire
 from freqbeam.algorithms.errors import AccountingError
+from freqbeam.algorithms.exact.blocks import position_of, split_of
 from freqbeam.algorithms.exact.layout import Layout
 from freqbeam.algorithms.exact.partials import merge_partials, sum_partials, unpack_partials
 from freqbeam.algorithms.exact.replies import Address, SharedCells, route_replies
@@ -22,14 +23,16 @@ from freqbeam.transforms.engine.passes.splits import Split
 
 # A combiner that merges before the shuffle holds every partition: at most 128 MB of short cells.
 _MOST_PARTITION_BITS_MERGED_EARLY = 5
-_SPLIT_MARK = b"\0"  # no reply begins with it
+# No reply begins with either of these.
+_SPLIT_MARK = b"\0"
+_LETTER_MARK = b"\2"
 
 element(SharedCells)
 
 
 @element
 class ToSplit(bytes):
-    """A reply on its way to a split, or the split itself."""
+    """A reply or a letter on its way to a split, or the split itself."""
 
     __slots__ = ()
 
@@ -127,8 +130,13 @@ def awaiting_replies(split: Split) -> tuple[int, ToSplit]:
     return split.number, ToSplit(_SPLIT_MARK + structs.pack(split))
 
 
+def letter(block: int, body: bytes) -> tuple[int, ToSplit]:
+    """Any other message for a block. JoinReplies puts it in the `mail` of the block's split."""
+    return split_of(block), ToSplit(_LETTER_MARK + wire.numbers(position_of(block)) + body)
+
+
 class JoinReplies(beam.PTransform):
-    """Two PCollections of (split number, ToSplit) -> Split, with its replies.
+    """PCollections of (split number, ToSplit) -> Split, with its replies and its mail.
 
     After a broadcast there are none, and this only spreads the splits over the workers again.
     """
@@ -142,12 +150,18 @@ def _with_replies(group: tuple[int, Iterable[bytes]]) -> Iterator[Split]:
     number, messages = group
     splits: list[bytes] = []
     replies: list[bytes] = []
+    mail: dict[int, list[bytes]] = {}
     for message in messages:
         if message.startswith(_SPLIT_MARK):
             splits.append(message.removeprefix(_SPLIT_MARK))
+        elif message.startswith(_LETTER_MARK):
+            cursor = wire.Cursor(message)
+            cursor.take(len(_LETTER_MARK))
+            position = cursor.number()
+            mail.setdefault(position, []).append(message[cursor.position :])
         else:
             replies.append(message)
     if len(splits) != 1:
         raise AccountingError.because(f"split {number} was counted {len(splits)} times")
     split = structs.unpack(Split, splits[0])
-    yield dataclasses.replace(split, replies=split.replies.plus(replies))
+    yield dataclasses.replace(split, replies=split.replies.plus(replies), mail=mail)

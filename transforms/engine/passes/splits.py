@@ -63,6 +63,7 @@ class Split:
       replies: those that were routed to its blocks.
       drafts: of its blocks, by position.
       to_read: the positions of the blocks that the re-read is to take.
+      mail: the letters that other steps have sent to its blocks, by position, in no order.
     """
 
     number: int
@@ -74,6 +75,7 @@ class Split:
     replies: RoutedReplies = dataclasses.field(default_factory=RoutedReplies)
     drafts: Mapping[int, Draft] = dataclasses.field(default_factory=dict)
     to_read: Sequence[int] = ()
+    mail: Mapping[int, Sequence[bytes]] = dataclasses.field(default_factory=dict)
 
     @property
     def positions(self) -> range:
