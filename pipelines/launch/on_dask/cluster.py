@@ -3,6 +3,8 @@
 import contextlib
 import importlib.util
 import logging
+import os
+import tempfile
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -57,11 +59,26 @@ def connect(scheduler: "str | Client | LocalCluster") -> Iterator["Client"]:
 def start_locally(workers: int) -> Iterator["Client"]:
     """A client of new worker processes, all of whose ports are on loopback."""
     import dask
+
+    # Dask would leave its own folder behind, with two lock files in it.
+    parent = dask.config.get("temporary-directory", None)
+    if parent:
+        os.makedirs(parent, exist_ok=True)
+    with (
+        tempfile.TemporaryDirectory(prefix="freqbeam-", dir=parent) as folder,
+        _local_cluster(workers, folder) as cluster,
+        connect(cluster) as client,
+    ):
+        yield client
+
+
+def _local_cluster(workers: int, folder: str) -> "LocalCluster":
+    import dask
     from distributed import LocalCluster
 
     memory = resources.memory_limit()
-    with dask.config.set(_LOCAL_SETTINGS):
-        cluster = LocalCluster(
+    with dask.config.set({**_LOCAL_SETTINGS, "temporary-directory": folder}):
+        return LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
             memory_limit=max(memory - resources.PROCESS_BYTES, memory // 2) // workers,
@@ -72,8 +89,6 @@ def start_locally(workers: int) -> Iterator["Client"]:
             silence_logs=logging.ERROR,  # the scheduler warns of every shuffle
             preload=[__name__],
         )
-    with cluster, connect(cluster) as client:
-        yield client
 
 
 def dask_setup(worker: "Worker") -> None:
