@@ -22,6 +22,7 @@ from typing import NoReturn
 
 from freqbeam.algorithms.errors import FreqbeamError
 from freqbeam.algorithms.kernels import compilation
+from freqbeam.dataio import storage
 from freqbeam.dataio.model import progress
 from freqbeam.pipelines.launch.common import failures
 from freqbeam.pipelines.launch.machine import signals
@@ -186,6 +187,9 @@ def _serve(connection: Connection, spill: SpillFiles) -> None:
 
 
 def _exit(status: int) -> NoReturn:
+    """Ends a worker without the exit handlers that it inherited from the launcher."""
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    storage.abort_uploads()
     os._exit(status)
 
 
