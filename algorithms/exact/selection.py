@@ -3,14 +3,23 @@
 import dataclasses
 import enum
 import re
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from freqbeam.algorithms.arrays import Bytes, Integers, Mask
 from freqbeam.algorithms.errors import OptionError
 from freqbeam.algorithms.keys.rules import KeyRules
-from freqbeam.algorithms.options import SWITCH, Values, check_options, integer, number, option
+from freqbeam.algorithms.options import (
+    SWITCH,
+    TEXTS,
+    Values,
+    check_options,
+    integer,
+    number,
+    option,
+)
 
 
 class Fate(enum.IntEnum):
@@ -24,25 +33,47 @@ class Fate(enum.IntEnum):
     NO_MATCH = 5  # it has no key, and so no annotation
     NO_UNIT_LEFT = 6
     SPARED = 7  # kept all the same, since its key is missing
+    NEAR = 8  # its key is like an earlier one
+
+
+class Criterion(NamedTuple):
+    """A column that orders the records of a key. With `as_text`, even numbers go by their bytes."""
+
+    column: str
+    descending: bool
+    as_text: bool = False
+
+    @classmethod
+    def parse(cls, word: str) -> Self:
+        how, _, column = word.partition(":")
+        return cls(column, descending=how.startswith("max"), as_text=how.endswith("-text"))
 
 
 class Keep(NamedTuple):
-    """Which record of a key stays: the "first", the "last", or a column's "max" or "min"."""
+    """Which record of a key stays: the best by each criterion in turn, then the first or last."""
 
-    how: str = "first"
-    column: str = ""
+    criteria: tuple[Criterion, ...] = ()
+    prefers_last: bool = False
 
     @property
     def is_ranked(self) -> bool:
-        return self.how != "first"
+        """Whether it is any but the first."""
+        return bool(self.criteria) or self.prefers_last
+
+
+def _as_words(keep: str | Sequence[str]) -> Sequence[str]:
+    return [keep] if isinstance(keep, str) else keep
+
+
+def _is_keep(keep: str | Sequence[str]) -> bool:
+    words = _as_words(keep) if TEXTS.accepts(keep) else ()
+    return bool(words) and all(re.fullmatch("first|last|(max|min)(-text)?:.+", w) for w in words)
 
 
 FIRST = Keep()
+_BY_POSITION = ("first", "last")
 _NAME = Values("a name", lambda name: isinstance(name, str) and name != "")
-_KEEP = Values(
-    "first, last, max:COL or min:COL",
-    lambda keep: isinstance(keep, str) and bool(re.fullmatch("first|last|(max|min):.+", keep)),
-)
+_KEEP = Values("first, last, max:COL or min:COL", _is_keep, "texts")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -50,8 +81,11 @@ class Selection:
     """What `dedup` or `filter` keeps. With `first_only`, a key keeps just one record."""
 
     first_only: bool = False
-    keep: str = option(
-        "first", _KEEP, "first (the default), last, max:COL or min:COL", metavar="WHICH"
+    keep: str | Sequence[str] = option(
+        "first",
+        _KEEP,
+        "first (the default), last, max:COL or min:COL; repeat to break ties",
+        metavar="WHICH",
     )
     keep_missing: bool = option(False, SWITCH, "keep every record whose key is null or empty")
     min_count: int | None = option(None, integer(0), "keep keys that occur at least N times")
@@ -71,18 +105,24 @@ class Selection:
 
     def __post_init__(self) -> None:
         check_options(self)
+        words = tuple(_as_words(self.keep))
+        vars(self).update(keep=words[0] if len(words) == 1 else words)
+        for word in words[:-1]:
+            if word in _BY_POSITION:
+                raise OptionError(f"`keep={word!r}` leaves no tie, so nothing can come after it")
         if self.max_count is not None and self.max_count < (self.min_count or 0):
             raise OptionError("`max_count` is below `min_count`, so nothing could be kept")
 
     @property
     def which(self) -> Keep:
-        how, _, column = self.keep.partition(":")
-        return Keep(how, column)
+        words = _as_words(self.keep)
+        criteria = tuple(Criterion.parse(word) for word in words if word not in _BY_POSITION)
+        return Keep(criteria, prefers_last=words[-1] == "last")
 
     @property
     def carried(self) -> tuple[str, ...]:
         """The columns that must be read beside the key."""
-        return (self.which.column,) if self.which.column else ()
+        return tuple(criterion.column for criterion in self.which.criteria)
 
     @property
     def added_column(self) -> str | None:

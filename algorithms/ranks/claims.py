@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from freqbeam.algorithms.arrays import Mask, Words
+from freqbeam.algorithms.encoding import wire
 from freqbeam.algorithms.errors import AccountingError
 from freqbeam.algorithms.kernels.search import MISSING, Directory
 from freqbeam.algorithms.ranks.ranks import Ranks
@@ -22,35 +23,34 @@ class Claims:
     """For each of some ids, the best rank that a block has claimed, and that block.
 
     Attributes:
-      packed: rows of five words, in ascending order: the id, the rank and the block.
+      ids_and_blocks: rows of three words, in ascending order: the id, and the block.
+      ranks: theirs, packed.
     """
 
-    packed: bytes = b""
+    ids_and_blocks: bytes = b""
+    ranks: bytes = b""
 
     @classmethod
     def of(cls, ids: SortedCounts, ranks: Ranks | None, block: int) -> Self:
-        """Without ranks, the first block wins."""
+        """A block's claims to some ids. Without ranks, the first block wins."""
         assert ids.low is not None
-        rows = np.zeros((len(ids), 5), np.uint64)
-        rows[:, 0] = ids.high
-        rows[:, 1] = ids.low
-        rows[:, 4] = block
-        if ranks:
-            rows[:, 2] = ranks.high
-            rows[:, 3] = ranks.low
-        return cls(rows.tobytes())
+        rows = np.column_stack([ids.high, ids.low, np.full_like(ids.high, block)])
+        return cls(rows.tobytes(), (ranks or Ranks.worst(len(ids))).packed())
 
     @classmethod
     def total(cls, parts: Sequence[Self]) -> Self:
+        parts = [part for part in parts if part.ids_and_blocks]
+        if not parts:
+            return cls()
         rows = np.concatenate([part._rows for part in parts])
-        rows = rows[np.lexsort(rows.T[::-1])]
-        is_best = np.ones(len(rows), np.bool_)
-        is_best[1:] = (rows[1:, :2] != rows[:-1, :2]).any(axis=1)
-        return cls(rows[is_best].tobytes())
+        ranks = Ranks.joined([part._ranks for part in parts])
+        ids, groups = np.unique(rows[:, :2], axis=0, return_inverse=True)
+        best = ranks.least(groups.ravel(), len(ids))
+        return cls(rows[best].tobytes(), ranks.take(best).packed())
 
     def are_won(self, ids: SortedCounts, block: int) -> Mask:
         """Which of the ids that a block claimed are its own."""
-        high, low, _, _, winners = self._rows.T.copy()
+        high, low, winners = self._rows.T.copy()
         at = Directory(high, low).locate(ids.high, ids.low)
         if MISSING in at:
             raise AccountingError.because("a block's claim to an exception is missing")
@@ -58,4 +58,8 @@ class Claims:
 
     @property
     def _rows(self) -> Words:
-        return np.frombuffer(self.packed, np.uint64).reshape(-1, 5)
+        return np.frombuffer(self.ids_and_blocks, np.uint64).reshape(-1, 3)
+
+    @property
+    def _ranks(self) -> Ranks:
+        return Ranks.read(wire.Cursor(self.ranks), place=self._rows[:, 2])

@@ -2,21 +2,26 @@
 
 A block keeps the best rank of each of its ids, and sends it beside the id's cell. The partition
 then makes the block with the best rank the cell's owner, in place of the first block.
+
+A rank is two words, which hold a number or a time. Text and tie-breakers need more, and go into a
+*tail* of bytes that is compared where the words are equal.
 """
 
 import dataclasses
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from freqbeam.algorithms.arrays import Positions, Rows, Words
+from freqbeam.algorithms.arrays import Bytes, Offsets, Positions, Rows, Words
 from freqbeam.algorithms.encoding import wire
 from freqbeam.algorithms.exact.blocks import Ids
 from freqbeam.algorithms.exact.partials import unpack_partials
 from freqbeam.algorithms.kernels.compilation import kernel
 from freqbeam.algorithms.kernels.search import Directory
 from freqbeam.algorithms.kernels.words import ONE
+from freqbeam.algorithms.ranks.tails import Tails, compare_tails
 from freqbeam.algorithms.table.shard import Cells
 from freqbeam.algorithms.table.sorted_counts import (
     FULL_WIDTH,
@@ -29,27 +34,56 @@ _WORST = 2**64 - 1
 
 
 class Ranks(NamedTuple):
-    """Ranks of two words, each with the place that holds it: a row of a block, or a block."""
+    """Ranks, each with the place that holds it: a row of a block, or a block."""
 
     high: Words
     low: Words
     place: Words
+    tails: Tails | None = None
 
     @classmethod
     def worst(cls, size: int) -> Self:
-        return cls(*np.full((3, size), _WORST, np.uint64))
+        high, low, place = np.full((3, size), _WORST, np.uint64)
+        return cls(high, low, place)
 
     @classmethod
-    def of_values(cls, ids: SortedCounts, batches: Iterable[tuple[Ids, Words, Words]]) -> Self:
-        """Each id's least rank in a block, and its first row with that rank."""
-        best = cls.worst(len(ids))
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """The ranks end to end. Where only some have tails, those of the others are empty."""
+        tails = None
+        if any(part.tails for part in parts):
+            tails = Tails.joined([part.tails or Tails.empty(len(part.high)) for part in parts])
+        return cls(
+            np.concatenate([part.high for part in parts]),
+            np.concatenate([part.low for part in parts]),
+            np.concatenate([part.place for part in parts]),
+            tails,
+        )
+
+    @classmethod
+    def of_values(
+        cls,
+        ids: SortedCounts,
+        batches: Sequence[tuple[Ids, Self]],
+        *,
+        last_of: int | None = None,
+    ) -> Self:
+        """Each id's least rank in a block, with its first row that has that rank.
+
+        Args:
+          batches: the ids and ranks of the block's records, in order. Their places are not used.
+          last_of: the block's number, if ties go to the last record and so to the last block.
+        """
         directory = Directory(ids.high, ids.low)
-        start = 0
-        for batch, high, low in batches:
-            rows = np.arange(start, start + len(high), dtype=np.uint64)
-            _keep_least(directory.locate(batch.high, batch.low), high, low, rows, *best)
-            start += len(rows)
-        return best
+        at = np.concatenate([directory.locate(batch.high, batch.low) for batch, _ in batches])
+        rows = np.arange(len(at), dtype=np.uint64)
+        ranks = cls.joined([ranks for _, ranks in batches])
+        order = rows if last_of is None else ~rows
+        winners = ranks._replace(place=order).least(at, len(ids))
+        best = ranks._replace(place=rows).take(winners)
+        if last_of is None:
+            return best
+        tails = best.tails or Tails.empty(len(ids))
+        return best._replace(tails=tails.followed_by((_WORST - last_of).to_bytes(8)))
 
     @classmethod
     def of_last(cls, ids: SortedCounts, batches: Sequence[Ids], block: int) -> Self:
@@ -62,8 +96,34 @@ class Ranks(NamedTuple):
             start += len(batch.high)
         return cls(np.full_like(rows, _WORST - 1 - block), np.zeros_like(rows), rows)
 
+    @classmethod
+    def read(cls, cursor: wire.Cursor, place: Words) -> Self:
+        """The ranks that `packed` wrote, which has left out their places."""
+        high = _unpack(cursor, len(place))
+        low = _unpack(cursor, len(place))
+        if not cursor.number(1):
+            return cls(high, low, place)
+        lengths = _unpack(cursor, len(place)).view(np.int64)
+        return cls(high, low, place, Tails.of_lengths(zlib.decompress(cursor.blob()), lengths))
+
+    def packed(self) -> bytes:
+        words = _pack(self.high) + _pack(self.low)
+        if self.tails is None:
+            return words + wire.numbers(0)
+        lengths = _pack(self.tails.lengths.view(np.uint64))
+        data = zlib.compress(self.tails.end_to_end().data, level=1)
+        return words + wire.numbers(1) + lengths + wire.blob(data)
+
     def take(self, rows: Rows) -> Self:
-        return type(self)(*(column[rows] for column in self))
+        tails = self.tails.take(rows) if self.tails else None
+        return type(self)(self.high[rows], self.low[rows], self.place[rows], tails)
+
+    def least(self, groups: Positions, size: int) -> Positions:
+        """For each of `size` groups, which of its ranks is least. Ties go to the least place."""
+        best = np.full(size, -1)
+        tails = self.tails or Tails.empty(0)
+        _find_least(groups, self.high, self.low, self.place, *tails, best)
+        return best
 
 
 def with_ranks(
@@ -79,7 +139,7 @@ def with_ranks(
     edges = partition_edges(high, bits).tolist()
     for partition, partial in partials:
         cells = slice(edges[partition], edges[partition + 1])
-        yield partition, wire.blob(partial) + _pack(ranks.high[cells]) + _pack(ranks.low[cells])
+        yield partition, wire.blob(partial) + ranks.take(cells).packed()
 
 
 def without_ranks(partials: Iterable[bytes]) -> list[bytes]:
@@ -91,14 +151,11 @@ def with_best_owners(cells: Cells, ranked_partials: Sequence[bytes], bits: int) 
     cursors = [wire.Cursor(partial) for partial in ranked_partials]
     entries = unpack_partials([cursor.blob() for cursor in cursors], bits)
     merged = cells.counts
-    sizes = np.diff(entries.edges).tolist()
-    high = np.concatenate(list(map(_unpack, cursors, sizes)))
-    low = np.concatenate(list(map(_unpack, cursors, sizes)))
     sent = entries.columns
-    best = Ranks.worst(len(merged))
+    owners = np.split(sent.owner, entries.edges[1:-1])
+    ranks = Ranks.joined(list(map(Ranks.read, cursors, owners)))
     at = Directory(merged.high, merged.low).locate(truncate(sent.high, cells.width), sent.low)
-    _keep_least(at, high, low, sent.owner, *best)
-    ownership = best.place << ONE | merged.shared
+    ownership = ranks.place[ranks.least(at, len(merged))] << ONE | merged.shared
     return Cells(cells.width, dataclasses.replace(merged, ownership=ownership))
 
 
@@ -119,21 +176,28 @@ def _unpack(cursor: wire.Cursor, count: int) -> Words:
 
 
 @kernel
-def _keep_least(
-    at: Positions,
+def _find_least(
+    groups: Positions,
     high: Words,
     low: Words,
     place: Words,
-    best_high: Words,
-    best_low: Words,
-    best_place: Words,
+    data: Bytes,
+    starts: Offsets,
+    ends: Offsets,
+    best: Positions,
 ) -> None:
-    for row in range(len(at)):
-        to = at[row]
-        if (high[row], low[row], place[row]) < (best_high[to], best_low[to], best_place[to]):
-            best_high[to] = high[row]
-            best_low[to] = low[row]
-            best_place[to] = place[row]
+    """`starts` and `ends` are empty if there are no tails. `best` begins as all -1."""
+    for row in range(len(groups)):
+        rival = best[groups[row]]
+        if rival < 0:
+            wins = True
+        elif high[row] != high[rival] or low[row] != low[rival]:
+            wins = (high[row], low[row]) < (high[rival], low[rival])
+        else:
+            order = compare_tails(data, starts, ends, row, rival) if len(starts) else 0
+            wins = order < 0 or (order == 0 and place[row] < place[rival])
+        if wins:
+            best[groups[row]] = row
 
 
 @kernel

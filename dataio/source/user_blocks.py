@@ -126,8 +126,13 @@ class UserBlocks:
         for batch in rows.to_batches(_BATCH_ROWS):
             keys = batch.select(list(self.key)) if self.key else batch
             columns, kinds = zip(*map(canonicalise, keys.columns), strict=True)
-            carried = tuple(canonicalise(batch.column(name))[0] for name in self.carried)
-            yield Batch(columns, kinds, records=_records(batch) if whole else None, carried=carried)
+            carried = [canonicalise(batch.column(name)) for name in self.carried]
+            yield Batch(
+                columns,
+                (*kinds, *(kind for _, kind in carried)),
+                records=_records(batch) if whole else None,
+                carried=tuple(column for column, _ in carried),
+            )
 
     def _of_values(self, keys: _Values, whole: bool) -> Batch:
         if self.carried:

@@ -3,14 +3,14 @@
 from typing import Unpack
 
 from freqbeam.pipelines.api.calls import select_records
-from freqbeam.pipelines.api.keywords import Inputs, RecordKeywords, with_keywords_of
+from freqbeam.pipelines.api.keywords import Inputs, Names, RecordKeywords, with_keywords_of
 from freqbeam.pipelines.api.result import Result
 from freqbeam.pipelines.jobs.dedup import DedupOptions
 from freqbeam.pipelines.jobs.dedup import dedup as dedup_job
 
 
 class DedupKeywords(RecordKeywords, total=False):
-    keep: str | None
+    keep: Names | None
     keep_ids: bool
 
 

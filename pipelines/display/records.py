@@ -16,7 +16,7 @@ def describe_records(summary: Summary) -> Iterator[str]:
 
 def removals(summary: Summary) -> Iterator[str]:
     """How many records were left out for each reason."""
-    winner = _WINNERS.get(summary.get("keep", "first"), "a better")
+    winner = _WINNERS.get(str(summary.get("keep", "first")), "a better")
     explanations = {
         "duplicate": f"with the key of {winner} record",
         "in_reference": "with a key that the reference has",
@@ -34,6 +34,8 @@ def _figures(summary: Summary) -> Iterator[Figure]:
     yield "records", f"{summary['records']:,}"
     yield "kept", f"{summary['kept']:,} ({summary['kept'] / max(1, summary['records']):.1%})"
     yield "removed", ", ".join(removals(summary)) or "none"
+    if "matches" in summary:
+        yield "matches", f"{summary['matches']:,}"
     if units := summary.get("units"):
         removed = f"{units['removed']:,} removed ({size(units['bytes_removed'])})"
         yield "units", f"{units['kept']:,} kept, {removed}"

@@ -8,12 +8,15 @@ import pyarrow as pa
 import pytest
 
 from freqbeam.algorithms.errors import InputError
-from freqbeam.dataio.keys.ranks import rank_values
+from freqbeam.algorithms.exact.selection import Criterion
+from freqbeam.dataio.keys.ranks import rank_records, rank_values
+
+NOT_TEXT = ["7", "-.5E3", "+inf", "2026-03-01", "2026-03-01 12Z", "2026-03-01T12:00+0200", "12:30"]
 
 
 def order_of(texts, descending=False):
-    high, low, _ = rank_values(pa.array(texts).cast(pa.binary()), "v", descending=descending)
-    return sorted(range(len(texts)), key=lambda row: (high[row], low[row]))
+    ranked = rank_values(pa.array(texts).cast(pa.binary()), Criterion("v", descending))
+    return sorted(range(len(texts)), key=ranked.as_bytes().to_pylist().__getitem__)
 
 
 @pytest.mark.parametrize("descending", [False, True])
@@ -44,10 +47,28 @@ def test_times_keep_their_order_across_zones_and_down_to_nanoseconds():
     [
         (["1", "2", "2026-03-01", "3"], "mixes numbers such as '1' and times with no zone"),
         (["2026-03-01", "2026-03-01T00:00:00Z"], "times with a zone"),
-        (["1", "2", "soon"], "'soon' is neither"),
-        (["01/02/2026"], "ISO 8601"),
+        (["1", "2", "soon"], "numbers such as '1' and text such as 'soon'"),
+        *((["soon", "later", value], "text such as 'soon'") for value in NOT_TEXT),
     ],
 )
 def test_other_values_are_named(texts, cause):
     with pytest.raises(InputError, match=cause):
         order_of(texts)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_each_column_breaks_the_ties_of_the_last(seed):
+    rng = random.Random(seed)
+    texts = [None, b"", b"a", b"a\0", b"a\0\0", b"a\xff", b"ab", b"B", b"\xff", b"\0", b" a"]
+    pools = rng.choices([texts, texts, [None, b"9", b"10", b"-1.5"], [None]], k=3)
+    criteria = [Criterion("v", descending=rng.random() < 0.5) for _ in pools]
+    columns = [rng.choices(pool, k=300) for pool in pools]
+
+    expected = list(range(300))
+    for pool, column, criterion in reversed(list(zip(pools, columns, criteria, strict=True))):
+        present = [row for row in expected if column[row]]
+        values = [value and (value if pool is texts else float(value)) for value in column]
+        present.sort(key=values.__getitem__, reverse=criterion.descending)
+        expected = present + [row for row in expected if not column[row]]
+    ranks = rank_records([pa.array(column, pa.binary()) for column in columns], criteria)
+    assert sorted(range(300), key=ranks.as_bytes().to_pylist().__getitem__) == expected

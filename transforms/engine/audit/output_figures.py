@@ -1,7 +1,7 @@
 """The figures that describe what a job wrote. The proof compares them with what it counted."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 from freqbeam.dataio.results.publish import Staged
@@ -68,6 +68,34 @@ class RecordsWritten(Sums):
 
     kept: int = 0
     dropped: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class MatchesWritten(Sums):
+    """The rows of matches: those of dropped records, and those of removed units."""
+
+    records: int = 0
+    units: int = 0
+
+    @property
+    def rows(self) -> int:
+        return self.records + self.units
+
+
+@dataclasses.dataclass(frozen=True)
+class PartRows:
+    """The number of records in each part of a file that may have been cut, by file and start."""
+
+    rows: Mapping[tuple[str, int], int] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def total(cls, parts: Sequence[Self]) -> Self:
+        """The blocks of one part each tell how far they got."""
+        rows: dict[tuple[str, int], int] = {}
+        for figure in parts:
+            for part, end in figure.rows.items():
+                rows[part] = max(end, rows.get(part, 0))
+        return cls(rows)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -52,6 +52,8 @@ _KINDS: list[type[Figure]] = [
     output_figures.RecordFates,
     output_figures.KeyFates,
     output_figures.RecordsWritten,
+    output_figures.MatchesWritten,
+    output_figures.PartRows,
     output_figures.UnitFates,
     output_figures.IdsKept,
     output_figures.GroupsMade,

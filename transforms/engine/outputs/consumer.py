@@ -9,8 +9,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple, Protocol
 
 import apache_beam as beam
+import numpy as np
 import pyarrow as pa
 
+from freqbeam.algorithms.arrays import Positions
 from freqbeam.algorithms.exact.annotation import Annotation, Annotator
 from freqbeam.algorithms.exact.blocks import Ids, block_number, position_of
 from freqbeam.algorithms.exact.layers import Top
@@ -37,6 +39,11 @@ class AnnotatedBatch(NamedTuple):
     keys: dict[int, AnnotatedKeys]
     ids: dict[int, Ids]
 
+    @property
+    def origins(self) -> Positions:
+        """For each key, the position of its record."""
+        return self.batch.cut.origins if self.batch.cut else np.arange(len(self.batch))
+
 
 @dataclasses.dataclass(frozen=True)
 class AnnotatedBlock:
@@ -50,6 +57,7 @@ class AnnotatedBlock:
       top: which of the largest counts the job wants named.
       totals: what the passes found. For a draft, that is only what pass 1 found.
       tally: where a consumer adds what it finds.
+      is_reference: whether it is the reference's, as only a job with `reference_too` gets.
     """
 
     number: int
@@ -59,6 +67,7 @@ class AnnotatedBlock:
     top: Top
     totals: Tally
     tally: Tally
+    is_reference: bool = False
 
 
 class Consumer(Protocol):
@@ -79,8 +88,8 @@ class Consumer(Protocol):
 
 
 def wanted_positions(job: Job, consumer: Consumer, split: Split, totals: Tally) -> list[int]:
-    """Those of a split's blocks that the consumer wants. It never gets a reference's."""
-    if job.scan.is_reference(split):
+    """Those of a split's blocks that the consumer wants."""
+    if job.scan.is_reference(split) and not job.needs.reference_too:
         return []
     return [
         position
@@ -134,6 +143,7 @@ def annotated(
         top=job.top,
         totals=totals,
         tally=tally,
+        is_reference=job.scan.is_reference(split),
     )
     annotators.clear()
     block.ids.clear()

@@ -117,7 +117,8 @@ class Judge:
             is_dropped = judged.fates != Fate.KEPT.value
             judged.fates[is_dropped & _are_missing(last, keys)] = Fate.SPARED
         numbers = np.bincount(judged.fates, minlength=len(Fate)).tolist()
-        tally.add(RecordFates(**{fate.name.lower(): numbers[fate] for fate in Fate}))
+        by_name = {fate.name.lower(): numbers[fate] for fate in Fate if numbers[fate]}
+        tally.add(RecordFates(**by_name))
         return judged
 
     def _by_units(

@@ -2,7 +2,7 @@
 
 from freqbeam.algorithms.errors import AccountingError
 from freqbeam.algorithms.table.statistics import Statistics
-from freqbeam.dataio.keys.ranks import mixed_kinds
+from freqbeam.dataio.keys.ranks import mixed_kinds, notes_on_order
 from freqbeam.dataio.model import progress
 from freqbeam.dataio.model.read_statistics import ReadStatistics
 from freqbeam.transforms.engine.audit.ledger import Account, Receipt
@@ -14,9 +14,10 @@ from freqbeam.transforms.engine.passes.job import Job
 def check_first_pass(job: Job, totals: Tally) -> None:
     """Proves pass 1, and stops a job whose input, now that all of it is seen, was read wrongly."""
     check_step(job, totals, 0)
-    kinds = totals.get(RankKinds).examples
-    if len(kinds) > 1:
-        raise mixed_kinds(job.needs.keep.column, dict(kinds))
+    for number, criterion in enumerate(job.needs.keep.criteria):
+        kinds = totals.get(RankKinds, number).examples
+        if len(kinds) > 1:
+            raise mixed_kinds(criterion.column, kinds)
     progress.tell(input_notes(job, totals))
 
 
@@ -64,7 +65,10 @@ def input_notes(job: Job, totals: Tally) -> list[str]:
     notes = []
     for number, source in enumerate(job.scan.sources):
         read = totals.get(ReadStatistics, number)
-        notes += read.review([*source.columns, *source.carried])
+        carried = () if number == job.scan.reference else source.carried  # it may lack an id
+        notes += read.review([*source.columns, *carried])
+    for number, criterion in enumerate(job.needs.keep.criteria):
+        notes += notes_on_order(criterion, totals.get(RankKinds, number).examples)
     return notes
 
 

@@ -48,6 +48,7 @@ class Needs:
       every_total: with them, the count of every record's key, not only that of first records.
       order: with them, the very first record of each key, not just one.
       records: whole records in that re-read.
+      reference_too: the reference's blocks in that re-read, and not only the input's.
       keep: the order of a key's records, if it is not that of the input.
       drafts: that re-read to be made in pass 2, where that can be. All that it outputs must then
         be keyed partials, so that they can be held back.
@@ -62,6 +63,7 @@ class Needs:
     every_total: bool = False
     order: bool = False
     records: bool = False
+    reference_too: bool = False
     keep: Keep = FIRST
     drafts: bool = False
     only_top: bool = False

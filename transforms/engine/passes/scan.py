@@ -10,9 +10,11 @@ from freqbeam.algorithms.errors import InputChangedError
 from freqbeam.algorithms.exact.blocks import Ids, block_number, count_ids
 from freqbeam.algorithms.exact.reference import as_reference
 from freqbeam.algorithms.exact.selection import FIRST, Keep
+from freqbeam.algorithms.keys.hashing import hash_keys
 from freqbeam.algorithms.ranks.ranks import Ranks
 from freqbeam.algorithms.table.sorted_counts import SortedCounts, exact_sum
-from freqbeam.dataio.keys.ranks import RankedValues, rank_values
+from freqbeam.dataio.keys.ranks import RankedValues, rank_records
+from freqbeam.dataio.keys.spelling import to_key_buffer
 from freqbeam.dataio.model.batch import Batch
 from freqbeam.dataio.model.block_source import BlockSource
 from freqbeam.dataio.model.read_statistics import ReadStatistics
@@ -130,10 +132,9 @@ class Scan:
             for number, grouping in enumerate(self.groupings)
             if grouping.source in (None, split.source)
         }
-        if not self.keep.column or self.is_reference(split):
+        if not self.keep.criteria or self.is_reference(split):
             return HashedBatch(batch, keys)
-        ranks = rank_values(batch.carried[0], self.keep.column, descending=self.keep.how == "max")
-        return HashedBatch(batch, keys, ranks)
+        return HashedBatch(batch, keys, rank_records(batch.carried, self.keep.criteria))
 
     def is_reference(self, split: Split) -> bool:
         return split.source == self.reference
@@ -172,8 +173,8 @@ class Scan:
             for grouping, keys in hashed.keys.items():
                 unsorted[grouping].append(keys.ids)
             if hashed.ranks:
-                values.append((hashed.keys[0].ids, hashed.ranks.high, hashed.ranks.low))
-        in_order = unsorted.get(0, []) if self.keep.how == "last" else []
+                values.append((hashed.keys[0].ids, hashed.ranks.as_ranks()))
+        in_order = unsorted.get(0, []) if self.keep.prefers_last else []
         ids = {grouping: count_ids(unsorted.pop(grouping)) for grouping in list(unsorted)}
         if self.is_reference(split):
             ids = {grouping: as_reference(counts) for grouping, counts in ids.items()}
@@ -182,8 +183,9 @@ class Scan:
             return block
         if self.is_reference(split):
             return block._replace(ranks=Ranks.worst(len(ids[0])))
-        if self.keep.column:
-            return block._replace(ranks=Ranks.of_values(ids[0], values))
+        if self.keep.criteria:
+            last_of = block.number if self.keep.prefers_last else None
+            return block._replace(ranks=Ranks.of_values(ids[0], values, last_of=last_of))
         return block._replace(ranks=Ranks.of_last(ids[0], in_order, block.number))
 
 
@@ -193,7 +195,7 @@ class BatchStream:
     def __init__(self, scan: Scan, split: Split, meter: ReadMeter, *, whole: bool) -> None:
         self._scan = scan
         self._split = split
-        self._batches = self._read(whole, meter)
+        self._batches = self._read(whole and not scan.is_reference(split), meter)
         self._rows = 0
 
     def block(self, position: int) -> Iterator[HashedBatch]:
@@ -236,7 +238,7 @@ class _Summariser:
             checksum = keys.ids.checksum(self._keys if self._is_ordered else None)
             self._checksum += (2 * grouping + 1) * checksum
         if hashed.ranks:
-            self._checksum += Ids(hashed.ranks.high, hashed.ranks.low).checksum(self._keys)
+            self._checksum += _checksum_of_ranks(hashed.ranks, self._keys)
         self._keys += len(hashed.batch)
         self._malformed += len(hashed.batch.malformed)
         self.rows += _rows_of(hashed.batch)
@@ -250,7 +252,15 @@ def _note_batch(hashed: HashedBatch, source: int, tally: Tally) -> None:
     for grouping, keys in hashed.keys.items():
         tally.add(KeysRead(longest=keys.longest), grouping)
     if hashed.ranks:
-        tally.add(RankKinds(hashed.ranks.examples))
+        for criterion, examples in enumerate(hashed.ranks.examples):
+            tally.add(RankKinds(examples), criterion)
+
+
+def _checksum_of_ranks(ranks: RankedValues, first_row: int) -> int:
+    checksum = Ids(ranks.high, ranks.low).checksum(first_row)
+    if ranks.tails is not None:
+        checksum += Ids(*hash_keys(to_key_buffer([ranks.tails]), 0)).checksum(first_row)
+    return checksum
 
 
 def _bytes_of(batch: Batch) -> int:
