@@ -31,7 +31,7 @@ class Pattern(NamedTuple):
         """A glob's pattern. In Beam's, `**` crosses folders within a name too: `logs**.csv`."""
         parts = [part for part in glob.split("/") if part]
         choices = [_crossings(part) if as_beam else [(part,)] for part in parts]
-        return cls._of(sum(way, ()) for way in itertools.product(*choices))
+        return cls._of(tuple(itertools.chain(*way)) for way in itertools.product(*choices))
 
     @classmethod
     def _of(cls, ways: Iterable[_Parts]) -> "Pattern":
@@ -53,7 +53,8 @@ class Pattern(NamedTuple):
         left = []
         for way in self.ways:
             if not way or way[0] == _ANY_FOLDERS:
-                left += [] if hidden else [way]
+                if not hidden:
+                    left.append(way)
             elif (not hidden or is_hidden(way[0])) and fnmatch.fnmatchcase(name, way[0]):
                 left.append(way[1:])
         return self._of(left)
@@ -67,12 +68,14 @@ _NOTHING = Pattern(frozenset())
 
 
 def _skipping_folders(way: _Parts) -> Iterator[_Parts]:
+    """A way, and what is left of it if a leading `**` stands for no folder at all."""
     yield way
     if way[:1] == (_ANY_FOLDERS,):
         yield from _skipping_folders(way[1:])
 
 
 def _crossings(part: str) -> list[_Parts]:
+    """The ways to match a name with `**` in it: `a**b` is `a*b`, or `a*/**/*b`."""
     before, stars, after = part.partition(_ANY_FOLDERS)
     if not stars or part == stars:
         return [(part,)]

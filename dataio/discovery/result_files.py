@@ -4,13 +4,12 @@ import dataclasses
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
 
 from freqbeam.algorithms.errors import InputError
 from freqbeam.algorithms.keys.rules import KeyRules, rules_of
 from freqbeam.dataio import storage
 from freqbeam.dataio.discovery.walk import Reached
-from freqbeam.dataio.results.manifest import FORMAT_VERSION, SUMMARY, summary_among_input
+from freqbeam.dataio.results.manifest import FORMAT_VERSION, SUMMARY, Summary, summary_among_input
 from freqbeam.dataio.results.result_folder import STAGING
 from freqbeam.dataio.storage import directories
 from freqbeam.dataio.storage.threads import in_threads
@@ -35,7 +34,7 @@ class Result:
     """
 
     folder: str
-    summary: dict[str, Any]
+    summary: Summary
     top: str
     reached: set[str] = dataclasses.field(default_factory=set)
 
@@ -64,7 +63,9 @@ class Result:
     def names(self, role: str | None = None) -> list[str]:
         """The names of its files in one role, or in all."""
         files = self.summary["files"]
-        return [name for one in files if role in (one, None) for name in files[one]]
+        if role is not None:
+            return list(files.get(role, ()))
+        return [name for names in files.values() for name in names]
 
     def paths(self) -> list[str]:
         """Its files of rows or records. Raises InputError if they would not give its keys back."""
@@ -77,6 +78,7 @@ class Result:
         return [storage.join(self.folder, name) for name in names]
 
     def _loss(self) -> str | None:
+        """Why its rows would not give its keys back, if they would not."""
         summary = self.summary
         if summary.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
             return "a newer freqbeam wrote it"
@@ -86,7 +88,8 @@ class Result:
             return "it has no rows (its row format is none)"
         if (summary.get("min_count") or 1) > 1:
             return f"it leaves out rare keys (those counted less than {summary['min_count']} times)"
-        if (most := summary.get("max_count")) is not None:
+        most = summary.get("max_count")
+        if most is not None:
             return f"it leaves out frequent keys (those counted more than {most} times)"
         if summary.get("limit") is not None:
             return f"it keeps only its {summary['limit']:,} most frequent keys"
@@ -133,41 +136,47 @@ def is_document(path: str) -> bool:
 class Sorter:
     """Sorts the files that inputs reach into `Contents`. It reads each summary once."""
 
-    def __init__(self, files: directories.Tree) -> None:
-        self._tree = files
-        self._summaries: dict[str, dict[str, Any] | None] = {}
+    def __init__(self, tree: directories.Tree) -> None:
+        self._tree = tree
+        self._summaries: dict[str, Summary | None] = {}
 
-    def summary(self, folder: str) -> dict[str, Any] | None:
+    def summary(self, folder: str) -> Summary | None:
         """The summary of the result in a folder, if it holds one."""
         if folder not in self._summaries:
             self._summaries[folder] = self._read_summary(storage.join(folder, SUMMARY))
         return self._summaries[folder]
 
     def sort(self, reached: Reached) -> Contents:
-        contents, results = Contents(reached), self._results_among(reached.files)
+        contents = Contents(reached)
+        results = self._results_among(reached.files)
+        # A column's files belong to its own result, which comes after the profile above it.
         owners = {
             storage.join(result.folder, name): (result, name)
             for result in sorted(results.values(), key=lambda result: result.folder)
             for name in (SUMMARY, *result.names())
         }
         for path in reached.files:
-            folder, _, name = path.rpartition("/")
             if path in owners:
-                owners[path][0].reached.add(owners[path][1])
+                owner, name = owners[path]
+                owner.reached.add(name)
             else:
+                folder, _, name = path.rpartition("/")
                 self._kind(contents, folder, name, folder in results).append(path)
-        contents.results = [one for result in results.values() for one in self._columns(result)]
-        contents.results = list({result.folder: result for result in contents.results}.values())
+        by_folder = {
+            one.folder: one for result in results.values() for one in self._columns(result)
+        }
+        contents.results = list(by_folder.values())
         self._settle(contents, results)
         return contents
 
     def _results_among(self, paths: list[str]) -> dict[str, Result]:
+        """The results that any of these files may belong to, by folder."""
         parts = (path.rpartition("/") for path in paths)
         folders = sorted(
-            {at for at, _, name in parts if name == SUMMARY or name.startswith(_ROLES)}
+            {folder for folder, _, name in parts if name == SUMMARY or name.startswith(_ROLES)}
         )
         summaries = zip(folders, in_threads(self.summary, folders), strict=True)
-        return {at: Result(at, summary, top=at) for at, summary in summaries if summary}
+        return {folder: Result(folder, found, top=folder) for folder, found in summaries if found}
 
     def _kind(self, contents: Contents, folder: str, name: str, in_result: bool) -> list[str]:
         """Where a file belongs that no summary lists."""
@@ -194,9 +203,12 @@ class Sorter:
             if result.is_whole or result.paths():
                 yield result
             return
-        for name in result.names("summaries") if result.is_whole else ():
+        if not result.is_whole:
+            return
+        for name in result.names("summaries"):
             folder = directories.split(storage.join(result.folder, name))[0]
-            if (summary := self.summary(folder)) is None:
+            summary = self.summary(folder)
+            if summary is None:
                 raise InputError(f"{folder}: this column of a result has no valid {SUMMARY}")
             yield Result(folder, summary, result.folder, {SUMMARY})
 
@@ -210,7 +222,8 @@ class Sorter:
             contents.documents += filter(is_report, contents.data)
             contents.data = [path for path in contents.data if not is_report(path)]
             if all(self._is_scrap(path, results) for path in contents.data):
-                contents.documents, contents.data = contents.documents + contents.data, []
+                contents.documents += contents.data
+                contents.data = []
         elif not contents.data and not contents.reached.tables:  # such as `out/dropped-*`
             for result in results.values():
                 contents.data += (storage.join(result.folder, name) for name in result.reached)
@@ -219,14 +232,14 @@ class Sorter:
         """Whether a file is empty, or lies in a result with neither name nor start of data."""
         if not self._tree.status(path).size:
             return True
-        if "." in directories.split(path)[1] or not any(
-            directories.is_within(path, at) for at in results
-        ):
+        has_extension = "." in directories.split(path)[1]
+        is_in_result = any(directories.is_within(path, folder) for folder in results)
+        if has_extension or not is_in_result:
             return False
         with storage.open_read(path) as file:
             return file.read(1) == b"\0"
 
-    def _read_summary(self, path: str) -> dict[str, Any] | None:
+    def _read_summary(self, path: str) -> Summary | None:
         try:
             is_there = self._tree.is_file(path)
         except PermissionError:  # a store's word for a missing object, if it may not be listed

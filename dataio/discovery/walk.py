@@ -1,8 +1,9 @@
-"""From one path, folder or glob to the files and tables that it reaches. No file is opened."""
+"""From one path, folder or glob to the files and lakehouse tables that it reaches, unopened."""
 
 import dataclasses
 import functools
 import os
+import re
 from typing import NamedTuple
 
 from freqbeam.algorithms.errors import InputError
@@ -12,13 +13,15 @@ from freqbeam.dataio.discovery.lakehouse.table_formats import Table
 from freqbeam.dataio.discovery.patterns import EVERYTHING, WILDCARD, Pattern
 from freqbeam.dataio.storage import directories
 
+_WITH_FORMAT = re.compile(r"(?P<path>.+)#(?P<format>delta|iceberg)", re.DOTALL)
+
 
 class MissingInputError(InputError):
     """An input names nothing: no such path, no match, or an empty folder."""
 
 
 class TablePart(NamedTuple):
-    """Those files of a table that match a pattern below `start`, or the one file `start`."""
+    """A lakehouse table's files that match a pattern below `start`, or the one file `start`."""
 
     table: Table
     start: str
@@ -31,7 +34,7 @@ class Reached:
 
     Attributes:
       root: the file that it names, or else the folder in which it starts.
-      files: those outside tables.
+      files: those outside lakehouse tables.
       hidden: files and folders that were passed over for their names alone.
       is_match: whether anything matches, if only an empty folder.
       is_filled: whether what matches has anything in it.
@@ -49,11 +52,19 @@ class Reached:
         return self.files == [self.root]
 
 
+class _Start(NamedTuple):
+    """Where a walk starts, what it asks for there, and how the first name must begin."""
+
+    folder: str
+    pattern: Pattern
+    prefix: str = ""
+
+
 class Walker:
     """Follows inputs through one view of the file system.
 
     Attributes:
-      unseen: the folders in which a store did not let it look for a table's log.
+      unseen: the folders in which a store did not let it look for a lakehouse table's log.
     """
 
     def __init__(self) -> None:
@@ -64,18 +75,33 @@ class Walker:
 
     def reach(self, path: str) -> Reached:
         """What an input leads to. Raises InputError or OSError if there is nothing of that name."""
+        chosen = _WITH_FORMAT.fullmatch(path)
+        if not chosen or self.tree.is_file(path) or self.tree.is_folder(path):
+            return self._reach(path)
+        found = self._reach(chosen["path"])
+        if not found.tables:
+            raise InputError(f"{chosen['path']} is no {chosen['format'].title()} table")
+        found.tables = [
+            part._replace(table=part.table.read_as(chosen["format"])) for part in found.tables
+        ]
+        return found
+
+    def _reach(self, path: str) -> Reached:
         is_remote = storage.is_remote(path)
         name = path.rstrip("/") if is_remote else path
         # A store is not asked for a glob's own text: it may answer "forbidden" for what it lacks.
-        is_glob = bool(WILDCARD.search(name)) and (is_remote or not os.path.lexists(name))
-        if not is_glob and name == path and self.tree.is_file(path):
+        if WILDCARD.search(name) and (is_remote or not os.path.lexists(name)):
+            start = self._parse(name)
+        elif name == path and self.tree.is_file(path):
             return self._reach_file(path)
-        if not is_glob and not self.tree.is_folder(name):
+        elif self.tree.is_folder(name):
+            start = _Start(name, EVERYTHING)
+        else:
             raise MissingInputError(f"{path}: no such file or folder")
-        root, pattern, starting = self._parse(name) if is_glob else (name, EVERYTHING, "")
-        found = Reached(root)
-        self._walk(found, root, pattern, set(), starting)
-        self._claim_for_table_above(found, pattern)
+
+        found = Reached(start.folder)
+        self._walk(found, start.folder, start.pattern, set(), start.prefix)
+        self._defer_to_table_above(found, start.pattern)
         if not found.is_match and not (is_remote and found.hidden):
             but = f", and names such as {found.hidden[0]} must be asked for" if found.hidden else ""
             raise MissingInputError(f"{path}: no file matches this pattern{but}")
@@ -84,7 +110,7 @@ class Walker:
         return found
 
     def table_above(self, folder: str) -> Table | None:
-        """The table that a folder is, or lies in."""
+        """The lakehouse table that a folder is, or lies in."""
         tables = map(self.table_at, directories.folders_from(self._real(folder)))
         return next(filter(None, tables), None)
 
@@ -99,14 +125,14 @@ class Walker:
         folder, name = directories.split(path)
         if table := table_formats.table_pinned_by(path):
             return Reached(path, tables=[TablePart(table, table.root, EVERYTHING)])
-        if table_formats.may_be_data(path) and (table := self.table_above(folder)):
+        table = self.table_above(folder) if table_formats.may_be_data(path) else None
+        if table:
             real_path = storage.join(self._real(folder), name)
             if table.may_hold(real_path):
                 return Reached(path, tables=[TablePart(table, real_path, None)])
         return Reached(path, [path])
 
-    def _parse(self, glob: str) -> tuple[str, Pattern, str]:
-        """Where a glob starts, what it asks for there, and how the first name must begin."""
+    def _parse(self, glob: str) -> _Start:
         is_remote = storage.is_remote(glob)
         if is_remote:
             root = directories.split(WILDCARD.split(glob)[0])[0]
@@ -115,7 +141,7 @@ class Walker:
         rest = glob[len(root) :].lstrip("/")
         is_doubled = glob[len(root) :].startswith("//")
         starting = "" if is_doubled else WILDCARD.split(rest)[0].partition("/")[0]
-        return root, Pattern.parse(rest, as_beam=is_remote), starting
+        return _Start(root, Pattern.parse(rest, as_beam=is_remote), starting)
 
     def _walk(
         self,
@@ -125,7 +151,8 @@ class Walker:
         visited: set[tuple[str, Pattern]],
         starting: str = "",
     ) -> None:
-        if (visit := (directories.real(folder), pattern)) in visited:  # links may form a loop
+        visit = directories.real(folder), pattern
+        if visit in visited:  # links may form a loop
             return
         visited.add(visit)
         try:
@@ -134,15 +161,17 @@ class Walker:
             if pattern.is_match or folder == found.root:
                 raise
             return  # as in a shell
-        found.is_match |= pattern.is_match
-        found.is_filled |= pattern.is_match and bool(entries)
+        if pattern.is_match:
+            found.is_match = True
+            found.is_filled |= bool(entries)
         has_log = any(name in table_formats.LOGS for name, _ in entries)
         table = self.table_at(folder) if has_log else None
         if table and pattern.takes_everything:
             found.tables.append(TablePart(table, folder, EVERYTHING))
             found.is_match = found.is_filled = True
             return
-        first, inside = len(found.files), storage.join(folder, "")
+        first = len(found.files)
+        inside = storage.join(folder, "")
         for name, is_folder in entries:
             left = pattern.after(name.lstrip("/"))
             if is_folder and left.ways:
@@ -156,10 +185,13 @@ class Walker:
             found.files[first:] = []
             found.tables.append(TablePart(table, folder, pattern))
 
-    def _claim_for_table_above(self, found: Reached, pattern: Pattern) -> None:
+    def _defer_to_table_above(self, found: Reached, pattern: Pattern) -> None:
+        """Leaves the choice of files to a log, if the walk began inside its lakehouse table."""
         data = [path for path in found.files if table_formats.may_be_data(path)]
-        if data and (table := self.table_above(found.root)):
-            start = self._real(found.root)
-            if any(table.may_hold(start + path[len(found.root) :]) for path in data):
-                found.files = []
-                found.tables.append(TablePart(table, start, pattern))
+        table = self.table_above(found.root) if data else None
+        if table is None:
+            return
+        start = self._real(found.root)
+        if any(table.may_hold(start + path[len(found.root) :]) for path in data):
+            found.files = []
+            found.tables.append(TablePart(table, start, pattern))

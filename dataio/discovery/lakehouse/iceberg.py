@@ -1,18 +1,18 @@
 """The live files and the schema of an Iceberg table, from `pyiceberg` and with no catalog."""
 
-import collections
 import dataclasses
-import gzip
 import io
+import re
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO, cast
 
 import pyarrow as pa
 
 from freqbeam.dataio import storage
+from freqbeam.dataio.discovery.lakehouse.iceberg_metadata import newest_metadata, read_metadata
 from freqbeam.dataio.discovery.lakehouse.table_formats import (
     EXPORT,
-    ICEBERG_METADATA,
+    LiveFile,
     Snapshot,
     Table,
     local_or_url,
@@ -24,40 +24,109 @@ from freqbeam.dataio.storage import directories
 from freqbeam.dataio.storage.threads import in_threads
 
 if TYPE_CHECKING:
-    from pyiceberg.manifest import DataFile
+    from pyiceberg.io import FileIO
+    from pyiceberg.manifest import DataFile, ManifestEntry
     from pyiceberg.table.metadata import TableMetadata
     from pyiceberg.table.name_mapping import MappedField
+    from pyiceberg.table.snapshots import Snapshot as Commit
 
-_NAME_IT = "give the metadata file that its catalog names as the input"
+_TASK_NUMBERS = re.compile(r"/(\d{5})-(\d+)-[^/]*$")  # of which the second is not padded
+_REWRITE_ALL = (
+    "in Spark, run CALL system.rewrite_data_files(table => 'NAME', "
+    "options => map('rewrite-all', 'true'))"
+)
 
 
-def read_snapshot(table: Table, files: directories.Tree, note: Callable[[str], object]) -> Snapshot:
+def read_snapshot(table: Table, tree: directories.Tree, note: Callable[[str], object]) -> Snapshot:
     with table.reading_log():
         from pyiceberg.manifest import DataFileContent
 
-        path = table.pinned or _newest_metadata(table, files)
-        metadata = _read_metadata(path)
+        path = table.pinned or newest_metadata(table, tree)
+        metadata = read_metadata(path)
         if not table.pinned:
             note(f"{table} is read as of {directories.split(path)[1]}, its newest metadata file")
-        snapshot = metadata.current_snapshot()
-        if snapshot is None:
+        place = _place(table, metadata, path)
+        entries = _live_entries(metadata, place)
+        data = [one for one in entries if one.data_file.content == DataFileContent.DATA]
+        deletes = [one for one in entries if one.data_file.content != DataFileContent.DATA]
+        if not data:
             return Snapshot({})
-        place: Any = _place(table, metadata, path)  # as much of a FileIO as reading needs
-        manifests = in_threads(lambda m: m.fetch_manifest_entry(place), snapshot.manifests(place))
-        live = [entry.data_file for manifest in manifests for entry in manifest]
-        if any(file.content != DataFileContent.DATA for file in live):
-            remedy = f"rewrite all its data files, or {EXPORT}"
-            raise table.refusal("has delete files, so its data files hold deleted rows", remedy)
+        if may_apply(deletes, data):
+            raise table.refusal(
+                "has delete files, so its data files hold deleted rows",
+                f"{_REWRITE_ALL}, or {EXPORT}",
+            )
+
         partitions = _Partitions(metadata)
-        return Snapshot(
-            {place.locate(file.file_path): partitions.values(file) for file in live},
-            TableSchema(place.found_at, _columns(metadata, list(partitions.types))),
-        )
+        commits = {commit.snapshot_id: commit for commit in metadata.snapshots}
+        files = {}
+        for entry in data:
+            partition = partitions.values(entry.data_file)
+            commit = commits.get(entry.snapshot_id or 0)
+            files[place.locate(entry.data_file.file_path)] = _live_file(partition, entry, commit)
+        schema = TableSchema(place.found_at, _columns(metadata, list(partitions.types)))
+        return Snapshot(files, schema, tuple(field.name for field in metadata.schema().fields))
+
+
+def may_apply(deletes: list["ManifestEntry"], data: list["ManifestEntry"]) -> bool:
+    """Whether any delete file may apply to a data file. A rewrite leaves some that cannot."""
+    from pyiceberg.manifest import DataFileContent
+
+    oldest_rows = min(entry.sequence_number or 0 for entry in data)
+    oldest_file = min(entry.file_sequence_number or 0 for entry in data)
+
+    def is_in_force(delete: "ManifestEntry") -> bool:
+        if delete.sequence_number is None:
+            return True
+        if delete.data_file.content == DataFileContent.EQUALITY_DELETES:
+            return oldest_rows < delete.sequence_number
+        # A position names a file, which must have been there when the delete file was added.
+        added = delete.file_sequence_number
+        return oldest_rows <= delete.sequence_number and (added is None or oldest_file <= added)
+
+    return any(map(is_in_force, deletes))
+
+
+def _live_entries(metadata: "TableMetadata", place: "_Place") -> list["ManifestEntry"]:
+    snapshot = metadata.current_snapshot()
+    if snapshot is None:
+        return []
+    file_io = cast("FileIO", place)  # it is as much of one as reading needs
+    manifests = in_threads(
+        lambda one: one.fetch_manifest_entry(file_io), snapshot.manifests(file_io)
+    )
+    return [entry for manifest in manifests for entry in manifest]
+
+
+def _live_file(
+    partition: tuple[bytes | None, ...], entry: "ManifestEntry", commit: "Commit | None"
+) -> LiveFile:
+    """A file's entry, with its commit unless that has expired.
+
+    Commits have sequence numbers from version 2 of the format on. Before it, their times serve.
+    """
+    sequence = entry.sequence_number or 0
+    is_compacted = (entry.file_sequence_number or 0) > sequence
+    task = _TASK_NUMBERS.search(entry.data_file.file_path)
+    within_commit = map(int, task.groups()) if task else ()
+    return LiveFile(
+        partition,
+        place=(sequence, commit.timestamp_ms if commit else 0, *within_commit),
+        is_place_guessed=commit is None and sequence == 0,
+        is_rewritten=is_compacted or (commit is not None and _rewrites_rows(commit)),
+    )
+
+
+def _rewrites_rows(commit: "Commit") -> bool:
+    summary = commit.summary
+    if summary is None or summary["replace-partitions"] == "true":  # all its rows are new
+        return False
+    return int(summary["deleted-data-files"] or 0) > 0
 
 
 @dataclasses.dataclass(frozen=True)
 class _Place:
-    """Where a table was written and where it lies. Its log's paths are absolute."""
+    """Where an Iceberg table was written and where it lies. Its log's paths are absolute."""
 
     written_at: str
     found_at: str
@@ -80,36 +149,12 @@ class _LogFile:
 
 
 def _place(table: Table, metadata: "TableMetadata", path: str) -> _Place:
-    """A table may be a copy, but only a metadata file in its usual folder shows where it lies."""
-    written_at, folder = local_or_url(metadata.location).rstrip("/"), directories.split(path)[0]
+    """It may be a copy, but only a metadata file in its usual folder shows where it lies."""
+    written_at = local_or_url(metadata.location).rstrip("/")
+    folder = directories.split(path)[0]
     elsewhere = local_or_url(metadata.properties.get("write.metadata.path", "")).rstrip("/")
     is_usual = folder == table.log_folder and elsewhere in ("", f"{written_at}/{table.log}")
     return _Place(written_at, table.root if is_usual else written_at)
-
-
-def _newest_metadata(table: Table, files: directories.Tree) -> str:
-    """The metadata file of the highest version. Any sign of a second history is refused."""
-    by_version = collections.defaultdict(list)
-    for name, _ in files.entries(table.log_folder):
-        if found := ICEBERG_METADATA.fullmatch(name):
-            by_version[int(found[1] or found[2])].append(storage.join(table.log_folder, name))
-    newest, *rivals = by_version[max(by_version)]
-    if rivals:
-        raise table.refusal(f"has several metadata files of version {max(by_version)}", _NAME_IT)
-    # A table that was dropped and made again starts at version 0, below what the old one left.
-    doubtful = {newest, *by_version[min(by_version)]}
-    doubtful.update(path for paths in by_version.values() if len(paths) > 1 for path in paths)
-    if len({metadata.table_uuid for metadata in in_threads(_read_metadata, doubtful)}) > 1:
-        raise table.refusal("shares its folder with another, perhaps a dropped one", _NAME_IT)
-    return newest
-
-
-def _read_metadata(path: str) -> "TableMetadata":
-    from pyiceberg.table.metadata import TableMetadataUtil
-
-    stored = storage.read_bytes(path)
-    text = gzip.decompress(stored) if ".gz" in directories.split(path)[1] else stored
-    return TableMetadataUtil.parse_raw(text.decode())
 
 
 class _Partitions:
@@ -124,15 +169,14 @@ class _Partitions:
         from pyiceberg.transforms import IdentityTransform
 
         schema = metadata.schema()
-        self._places = {
-            spec.spec_id: {
+        self._places: dict[int, dict[int, int]] = {}  # in a spec's partition, by field id
+        for spec in metadata.partition_specs:
+            self._places[spec.spec_id] = {
                 field.source_id: at
                 for at, field in enumerate(spec.fields)
                 if isinstance(field.transform, IdentityTransform)
                 and schema.find_column_name(field.source_id)
             }
-            for spec in metadata.partition_specs
-        }
         ids = (id_ for places in self._places.values() for id_ in places)
         self.types = {id_: schema_to_pyarrow(schema.find_type(id_)) for id_ in ids}
 
@@ -145,7 +189,8 @@ class _Partitions:
 
 
 def _columns(metadata: "TableMetadata", partition_ids: list[int]) -> bytes:
-    schema, mapping = metadata.schema(), metadata.name_mapping()
+    schema = metadata.schema()
+    mapping = metadata.name_mapping()
     names = dict(_mapped_names(mapping.root if mapping else ()))
 
     def origin(field: pa.Field, _is_outer: bool) -> Origin:

@@ -1,4 +1,4 @@
-"""Recognises tables: folders with a log, which keep files that are no longer data."""
+"""Recognises lakehouse tables: folders with a log, which keep files that are no longer data."""
 
 import importlib.util
 import re
@@ -22,24 +22,53 @@ SPARK_DATA = re.compile(rf"/part-\d+-{_UUID}[^/]*$")  # Delta's writers name fil
 ICEBERG_DATA = re.compile(rf"/\d{{5}}-\d+-{_UUID}[-\d]*(?:-deletes)?\.(?:parquet|orc|avro)$")
 
 
-class Snapshot(NamedTuple):
-    """A table at one moment: its live files with their partition values, and any schema."""
+class LiveFile(NamedTuple):
+    """What a log says of a file that is part of its lakehouse table.
 
-    files: dict[str, tuple[bytes | None, ...]]
+    Attributes:
+      partition: the values that it gives to all the file's records.
+      place: sorts files by their commits.
+      is_place_guessed: whether the log has forgotten the file's commit.
+      is_rewritten: whether the file may hold rows of earlier commits.
+    """
+
+    partition: tuple[bytes | None, ...] = ()
+    place: tuple[int, ...] = ()
+    is_place_guessed: bool = False
+    is_rewritten: bool = False
+
+
+class Snapshot(NamedTuple):
+    """A lakehouse table at one moment.
+
+    Attributes:
+      files: the live ones, by path.
+      columns: the names of the outermost columns in `schema`.
+      mirrored_as: the formats whose logs are made from this one, and may lag behind it.
+    """
+
+    files: dict[str, LiveFile]
     schema: TableSchema | None = None
+    columns: tuple[str, ...] = ()
+    mirrored_as: tuple[str, ...] = ()
+
+    def has_same_rows(self, other: "Snapshot") -> bool:
+        return self.files.keys() == other.files.keys() and self.columns == other.columns
 
 
 class Table(NamedTuple):
-    """A table's folder.
+    """A lakehouse table's folder.
 
     Attributes:
       log: the name of the subfolder that says which files are live.
       pinned: the Iceberg metadata file that the user named, if any.
+      other_logs: those of other formats in the same folder, as a migration leaves them.
     """
 
     root: str
     log: str
     pinned: str | None = None
+    other_logs: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         return f"the {self.format} table {self.root}"
@@ -52,8 +81,15 @@ class Table(NamedTuple):
     def log_folder(self) -> str:
         return storage.join(self.root, self.log)
 
+    def read_as(self, format: str) -> "Table":
+        """The same folder, by the log of this format alone."""
+        for log in (self.log, *self.other_logs):
+            if LOGS[log].lower() == format:
+                return Table(self.root, log, self.pinned)
+        raise InputError(f"{self.root} has no {format.title()} log, but that of {self.format}")
+
     def may_hold(self, path: str) -> bool:
-        """Whether a file below the table looks like its data, live or dead."""
+        """Whether a file below the folder looks like its data, live or dead."""
         is_data = SPARK_DATA.search(path) if self.format == "Spark" else path.endswith(_TYPED)
         return bool(is_data) and not directories.is_within(path, self.log_folder)
 
@@ -76,21 +112,26 @@ class Table(NamedTuple):
 
 
 def may_be_data(path: str) -> bool:
-    """Whether a file is named like the data of any kind of table."""
+    """Whether a file is named like the data of any kind of lakehouse table."""
     return path.endswith(_TYPED) or bool(SPARK_DATA.search(path))
 
 
-def table_at(files: directories.Tree, folder: str) -> Table | None:
-    """The table that a folder is. Raises PermissionError if a store lets nothing in it be seen."""
+def table_at(tree: directories.Tree, folder: str) -> Table | None:
+    """The lakehouse table in a folder. Raises PermissionError if a store lets nothing be seen."""
+    logs = []
     denied = []
     for log in LOGS:
         table = Table(folder, log)
         try:
-            if _has_log(files, table):
-                return table
+            if _has_log(tree, table):
+                logs.append(log)
         except PermissionError:
             if table.format != "Iceberg":  # any folder may be called `metadata`
                 denied.append(table)
+    if logs:
+        # A stream's output may be converted to another format, and nothing is converted to it.
+        first, *others = [log for log in logs if LOGS[log] != "Spark"] or logs
+        return Table(folder, first, other_logs=tuple(others))
     if len(denied) == len(LOGS) - 1:
         raise PermissionError(folder)
     if denied:
@@ -102,7 +143,7 @@ def table_at(files: directories.Tree, folder: str) -> Table | None:
 
 
 def _has_log(tree: directories.Tree, table: Table) -> bool:
-    """Whether a table's log is there. A large folder of other things is not listed whole."""
+    """Whether the log is there. A large folder of other things is not listed whole."""
     names = tree.first_names(table.log_folder)
     if names is None:
         return False
@@ -116,7 +157,7 @@ def _has_log(tree: directories.Tree, table: Table) -> bool:
 
 
 def table_pinned_by(path: str) -> Table | None:
-    """The table of an Iceberg metadata file, wherever that is kept."""
+    """The Iceberg table of a metadata file, wherever that is kept."""
     folder, name = directories.split(path)
     if not ICEBERG_METADATA.fullmatch(name):
         return None
@@ -125,5 +166,6 @@ def table_pinned_by(path: str) -> Table | None:
 
 
 def local_or_url(location: str) -> str:
-    """A location from a table's log as a path of ours. Hadoop has its own spellings."""
-    return re.sub(r"^s3[an]://", "s3://", re.sub(r"^file:(//(localhost)?(?=/))?", "", location))
+    """A location from a log as a path of ours. Hadoop has its own spellings."""
+    path = re.sub(r"^file:(//(localhost)?(?=/))?", "", location)
+    return re.sub(r"^s3[an]://", "s3://", path)

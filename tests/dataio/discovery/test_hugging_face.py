@@ -23,6 +23,13 @@ HUB = {
     "names": (CARD.format(""), ["my_train.csv", "test.csv"], ["latest.csv", "prepare.py"]),
     "any": (CARD.format(""), ["a.csv", "b/c.csv"], ["notes.txt", "LICENSE", "config.json"]),
     "configs": (CARD.format(CONFIGS), ["en/a.csv", "en/b.csv"], ["en/a/c.csv", "fr/a.csv"]),
+    "license": ("---\nlicense: mit\n---\n", ["data/a.csv"], ["LICENSE"]),
+    "tags": ("---\ntags: [a]\nlanguage: en\n---\n", ["_a.csv", "_b/c.csv"], ["a.py"]),
+    "underscore": (
+        CARD.format("configs: [{config_name: a, data_files: '*.csv'}]"),
+        ["_misc.csv", "a.csv"],
+        ["b/c.csv"],
+    ),
     "data_dir": (
         CARD.format("configs: [{config_name: a, data_dir: a}]"),
         ["a/train.csv"],
@@ -54,7 +61,7 @@ def save(folder):
 def test_a_repository_of_the_hub(tmp_path, layout):
     card, data, others = HUB[layout]
     folder = tmp_path / "set"
-    put(folder, *data, *others)
+    put(folder, *data, *others, ".a.csv", "__pycache__/a.csv")
     write(folder / "README.md", card)
     for paths in (folder, tmp_path, glob.glob(f"{folder}/*")):
         assert names_read(paths) == data
@@ -76,8 +83,25 @@ def test_several_configurations_need_a_default(tmp_path):
 
 def test_a_readme_alone_makes_no_dataset(tmp_path):
     put(tmp_path, "train.txt", "other.txt")
-    write(tmp_path / "README.md", "---\ntitle: Notes\n---\n")
-    assert len(read(tmp_path).keys) == 7
+    write(tmp_path / "README.md", "---\ntitle: Notes\ntags: [a]\n---\n")
+    assert len(read(tmp_path).keys) == 8
+
+
+def test_files_that_share_a_blob_in_the_hubs_cache_are_each_read(tmp_path):
+    cache = tmp_path / "datasets--owner--name"
+    write(cache / "blobs" / ("a" * 40), "k\nsame\n")
+    write(cache / "blobs" / ("b" * 40), "# No front matter")
+    for revision in ("old", "new"):
+        folder = cache / "snapshots" / revision
+        folder.mkdir(parents=True)
+        for name, blob in {"one.csv": "a", "two.csv": "a", "README.md": "b"}.items():
+            (folder / name).symlink_to(f"../../blobs/{blob * 40}")
+    (tmp_path / "link").symlink_to(folder)
+
+    for paths in (folder, [folder, tmp_path / "link"], cache / "snapshots/*/*.csv"):
+        assert names_read(paths) == ["same", "same"]
+    with pytest.raises(InputError, match=r"give one revision.*snapshots"):
+        names_read(cache)
 
 
 def test_a_saved_dataset_is_read_without_its_caches(tmp_path):

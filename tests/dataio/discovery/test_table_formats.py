@@ -11,12 +11,13 @@ import deltalake
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from pyiceberg.manifest import DataFile, DataFileContent, FileFormat
+from pyiceberg.manifest import DataFile, DataFileContent, FileFormat, ManifestEntry
 from pyiceberg.typedef import Record
 from read_support import new_iceberg, read, write
 from s3_support import emulated_bucket, refusal
 
 from freqbeam.algorithms.errors import InputError
+from freqbeam.dataio.discovery.lakehouse.iceberg import may_apply
 from freqbeam.dataio.discovery.listing import list_files
 from freqbeam.dataio.model.files import Files
 from freqbeam.dataio.source.file_source import FileSource
@@ -158,6 +159,113 @@ def test_type_widening_is_no_sign_of_deletion_vectors(tmp_path):
     assert counts(tmp_path) == {b"a": 1, b"b": 1}
 
 
+def enable(folder, *features, column_type=None, settings=None):
+    """Commits a protocol with these features, and perhaps a new column or settings."""
+    metadata = first_action(folder, "metaData")
+    schema = json.loads(metadata["schemaString"])
+    if column_type:
+        schema["fields"].append(
+            {"name": "v", "type": column_type, "nullable": True, "metadata": {}}
+        )
+    metadata["schemaString"] = json.dumps(schema)
+    metadata["configuration"] |= settings or {}
+    protocol = {"minReaderVersion": 3, "minWriterVersion": 7}
+    protocol |= {"readerFeatures": features, "writerFeatures": features}
+    commit(folder, {"protocol": protocol}, {"metaData": metadata})
+
+
+@pytest.mark.parametrize("suffix", ["", "-preview"])
+def test_variant_features_matter_only_for_a_shredded_column(tmp_path, suffix):
+    deltalake.write_deltalake(tmp_path, rows("a"))
+    variant, shredding = f"variantType{suffix}", f"variantShredding{suffix}"
+    enable(tmp_path, variant, shredding)
+    assert counts(tmp_path) == {b"a": 1}
+    enable(tmp_path, variant, column_type="variant")
+    assert counts(tmp_path) == {b"a": 1}
+    enable(tmp_path, variant, shredding, column_type="variant")
+    with pytest.raises(InputError, match=f"needs a reader that knows {shredding}"):
+        counts(tmp_path)
+
+
+def test_column_mapping_is_ignored_unless_the_protocol_supports_it(tmp_path):
+    deltalake.write_deltalake(tmp_path, rows("ab", "xy"), partition_by=["p"])
+    metadata = first_action(tmp_path, "metaData")
+    schema = json.loads(metadata["schemaString"])
+    for number, field in enumerate(schema["fields"], start=1):
+        field["metadata"]["delta.columnMapping.id"] = number
+        field["metadata"]["delta.columnMapping.physicalName"] = f"col-{number}"
+    metadata["schemaString"] = json.dumps(schema)
+    metadata["configuration"] = {"delta.columnMapping.mode": "name"}
+    commit(tmp_path, {"metaData": metadata})
+    assert counts(tmp_path, ["k", "p"]) == {(b"a", b"x"): 1, (b"b", b"y"): 1}
+
+
+def migrated_to_iceberg(folder):
+    deltalake.write_deltalake(folder, rows("ab"))
+    table = new_iceberg(folder, rows("a").schema)
+    table.add_files([f"file://{path}" for path in folder.glob("*.parquet")])
+    return table
+
+
+def test_two_logs_in_one_folder_must_agree_or_one_be_named(tmp_path):
+    table = migrated_to_iceberg(tmp_path)
+    assert counts(tmp_path) == {b"a": 1, b"b": 1}
+    table.append(rows("c"))
+    for paths in (tmp_path, tmp_path / "data", glob.glob(f"{tmp_path}/*")):
+        with pytest.raises(InputError, match=f"disagree.*{tmp_path}#delta or {tmp_path}#iceberg"):
+            counts(paths)
+    assert counts(f"{tmp_path}#delta") == {b"a": 1, b"b": 1}
+    assert counts(f"{tmp_path}#iceberg") == {b"a": 1, b"b": 1, b"c": 1}
+    assert counts(f"{tmp_path}/data/*#iceberg") == {b"c": 1}
+    shutil.rmtree(tmp_path / "_delta_log")
+    with pytest.raises(InputError, match="has no Delta log"):
+        counts(f"{tmp_path}#delta")
+
+
+def test_a_renamed_column_is_a_disagreement_too(tmp_path):
+    migrated_to_iceberg(tmp_path).update_schema().rename_column("p", "q").commit()
+    with pytest.raises(InputError, match="disagree"):
+        counts(tmp_path)
+
+
+def test_a_log_that_uniform_derives_from_deltas_may_lag(tmp_path):
+    migrated_to_iceberg(tmp_path)
+    deltalake.write_deltalake(tmp_path, rows("c"), mode="append")
+    metadata = first_action(tmp_path, "metaData")
+    metadata["configuration"] = {"delta.universalFormat.enabledFormats": "iceberg"}
+    write(tmp_path / "_delta_log" / f"{2:020}.json", json.dumps({"metaData": metadata}))
+    assert counts(tmp_path) == {b"a": 1, b"b": 1, b"c": 1}
+
+
+def test_an_iceberg_table_that_left_a_hadoop_catalog(tmp_path):
+    table = new_iceberg(tmp_path, rows("a").schema)
+    for key in "abc":
+        table.append(rows(key))
+    for number, path in enumerate(sorted(tmp_path.glob("metadata/*.json")), start=1):
+        last = path.rename(path.with_name(f"v{number}.metadata.json"))
+    write(tmp_path / "metadata/version-hint.text", str(number))
+    moved = table.catalog.register_table("db.moved", f"file://{last}")
+    moved.transaction().set_properties(owner="me").commit_transaction()
+    assert counts(tmp_path).total() == 3
+
+    moved.append(rows("d"))
+
+    newest = moved.metadata_location.removeprefix("file://")
+    with pytest.raises(InputError, match=f"{last}, and the more recent {newest}; give the meta"):
+        counts(tmp_path)
+    assert counts(newest).total() == 4
+
+
+def test_an_iceberg_table_that_was_registered_at_an_old_version(tmp_path):
+    table = new_iceberg(tmp_path, rows("a").schema)
+    start = table.metadata_location
+    for key in "abc":
+        table.append(rows(key))
+    table.catalog.register_table("db.restored", start).append(rows("z"))
+    with pytest.raises(InputError, match="two histories that disagree"):
+        counts(tmp_path)
+
+
 def test_a_log_that_a_store_denies_is_not_passed_over_in_silence(tmp_path):
     deltalake.write_deltalake(tmp_path, rows("ab", "xy"), partition_by=["p"])
     with emulated_bucket() as bucket:
@@ -210,7 +318,7 @@ def test_a_damaged_log_and_hudi_are_refused(tmp_path):
             counts(paths)
 
 
-def test_iceberg_delete_files_are_refused(tmp_path):
+def test_iceberg_delete_files_are_refused_until_the_data_is_rewritten(tmp_path):
     table = new_iceberg(tmp_path, rows("a").schema)
     table.append(rows("ab"))
     deletes = DataFile.from_args(
@@ -224,8 +332,44 @@ def test_iceberg_delete_files_are_refused(tmp_path):
     deletes.spec_id = 0
     with table.transaction() as change, change.update_snapshot().fast_append() as snapshot:
         snapshot.append_data_file(deletes)
-    with pytest.raises(InputError, match="has delete files"):
+    with pytest.raises(InputError, match=r"has delete files.*rewrite_data_files.*rewrite-all"):
         counts(tmp_path)
+
+    (old,) = (entry for entry in live_entries(table) if entry.content == DataFileContent.DATA)
+    with table.transaction() as change, change.update_snapshot().overwrite() as snapshot:
+        snapshot.delete_data_file(old)
+    table.append(rows("b"))
+    assert DataFileContent.POSITION_DELETES in [file.content for file in live_entries(table)]
+    assert counts(tmp_path) == {b"b": 1}
+
+
+def live_entries(table):
+    manifests = table.current_snapshot().manifests(table.io)
+    return [entry.data_file for one in manifests for entry in one.fetch_manifest_entry(table.io)]
+
+
+@pytest.mark.parametrize(
+    ("kind", "rows_from", "file_from", "applies"),
+    [
+        ("POSITION_DELETES", 4, 4, True),
+        ("POSITION_DELETES", 5, 5, True),
+        ("POSITION_DELETES", 5, None, True),
+        ("POSITION_DELETES", 5, 6, False),  # Spark's rewrite keeps the number that it began at
+        ("EQUALITY_DELETES", 4, 6, True),
+        ("EQUALITY_DELETES", 5, 6, False),
+    ],
+)
+def test_which_data_a_delete_file_of_commit_five_applies_to(kind, rows_from, file_from, applies):
+    def entry(content, sequence, file_sequence):
+        return ManifestEntry.from_args(
+            status=0,
+            sequence_number=sequence,
+            file_sequence_number=file_sequence,
+            data_file=DataFile.from_args(content=DataFileContent[content]),
+        )
+
+    data = [entry("DATA", rows_from, file_from), entry("DATA", 9, 9)]
+    assert may_apply([entry(kind, 5, 5)], data) == applies
 
 
 def test_two_iceberg_histories_in_one_folder_need_the_metadata_file(tmp_path):
