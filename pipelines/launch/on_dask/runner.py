@@ -24,7 +24,9 @@ if TYPE_CHECKING:
 _BUNDLES_PER_THREAD = 2  # so that a worker that is early, or new, finds something to take
 _FEWEST_BUNDLES = 6
 # A cluster that we did not start may grow, and an adaptive one does so only if tasks are waiting.
-_FEWEST_BUNDLES_ON_A_CLUSTER = 256
+# Each bundle costs some time in every stage, so only a cluster of unknown size gets many.
+_FEWEST_BUNDLES_ON_A_CLUSTER = 32
+_BUNDLES_ON_AN_EMPTY_CLUSTER = 256
 _SECONDS_TO_STOP = 60
 
 
@@ -35,8 +37,8 @@ class DaskClusterRunner(PipelineRunner):
       scheduler: a scheduler's address, or a `distributed.Client`. With none, worker processes are
         started on this machine for the length of the job.
       workers: how many of those to start. By default, as many as the cores and memory allow.
-      parallelism: the most tasks that share a step. By default, two for each worker thread, and
-        with `scheduler` at least 256, since more workers may join.
+      parallelism: the most tasks that share a step. By default, two for each worker thread.
+        With `scheduler` it is at least 32, since more may join, and 256 if none has come yet.
       use_cache: whether a worker keeps what it fetches from an object store on its own disk, so
         that the job's later reads do not cross the network.
 
@@ -92,8 +94,10 @@ class DaskClusterRunner(PipelineRunner):
 
     def _default_parallelism(self, client: "Client") -> int:
         """It holds for the whole job, since a split must stay in one piece from pass to pass."""
-        fewest = _FEWEST_BUNDLES if self._scheduler is None else _FEWEST_BUNDLES_ON_A_CLUSTER
         threads = sum(client.nthreads().values())
+        if not threads:
+            return _BUNDLES_ON_AN_EMPTY_CLUSTER
+        fewest = _FEWEST_BUNDLES if self._scheduler is None else _FEWEST_BUNDLES_ON_A_CLUSTER
         return max(fewest, _BUNDLES_PER_THREAD * threads)
 
 
