@@ -81,7 +81,17 @@ def test_no_modules_or_folders_import_each_other(graph):
 
 
 def test_the_folders_of_the_data_layer_import_only_those_before_them():
-    order = ["storage", "model", "keys", "formats", "results", "discovery", "source"]
+    order = [
+        "storage",
+        "values",
+        "expressions",
+        "model",
+        "keys",
+        "formats",
+        "results",
+        "discovery",
+        "source",
+    ]
 
     def rank(folder):
         layer, *inside = folder.relative_to(ROOT).parts

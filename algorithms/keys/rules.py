@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 from freqbeam.algorithms.errors import FormatError, OptionError
+from freqbeam.algorithms.keys.derivation import Derivation
 from freqbeam.algorithms.options import (
     NAMES,
     SWITCH,
@@ -58,6 +59,7 @@ class KeyRules:
         characters (UTS #18), and "chars" into code points.
       ngrams: each run of this many tokens within a record is a key. They are joined by a space,
         or by nothing for "chars".
+      derivation: the expressions that were applied before any rule. They are no rule themselves.
       has_old_words: whether stored keys were cut into words in the first way, which knew no
         combining marks. They still go together with today's, with a note.
       has_old_spelling: the same for stored paragraphs, and for JSON under `except_columns`.
@@ -77,6 +79,7 @@ class KeyRules:
     ngrams: int = option(
         DefaultInteger(1), integer(1, _LONGEST_NGRAM), "runs of N tokens are the keys"
     )
+    derivation: Derivation = dataclasses.field(default_factory=Derivation, repr=False)
     has_old_words: bool = dataclasses.field(default=False, compare=False, repr=False)
     has_old_spelling: bool = dataclasses.field(default=False, compare=False, repr=False)
 
@@ -150,7 +153,14 @@ class KeyRules:
             fields["words_version"] = _WORDS_VERSION
         if _has_two_spellings(self) and not self.has_old_spelling:
             fields["spelling_version"] = _SPELLING_VERSION
-        return fields
+        return fields | self.derivation.stored()
+
+    def stored_if_any(self) -> dict[str, Any]:
+        """The same for a file's header, which has no such fields without rules or expressions."""
+        return self.stored() if self or self.derivation else {}
+
+    def without_expressions(self) -> "KeyRules":
+        return dataclasses.replace(self, derivation=Derivation())
 
     def as_of_today(self) -> "KeyRules":
         """The same rules, for keys that are made now."""
@@ -173,6 +183,7 @@ class KeyRules:
         return ", then ".join(self._steps()) or "whole values"
 
     def _steps(self) -> Iterator[str]:
+        yield from self.derivation.key_definitions
         if self.except_columns:
             yield f"every column but {', '.join(map(repr, self.except_columns))}"
         if self.unit:
@@ -210,6 +221,7 @@ def rules_of(stored: Mapping[str, Any]) -> KeyRules:
         raise FormatError(f"the key rules {stored['key_rules']} are damaged or too new") from None
     return dataclasses.replace(
         rules,
+        derivation=Derivation.of(stored),
         has_old_words=rules.tokens == "words" and words is None,
         has_old_spelling=_has_two_spellings(rules) and spelling is None,
     )

@@ -75,14 +75,16 @@ class Settings:
             raise MismatchError(f"the sketches differ in key columns ({a} and {b})")
         named = max(self, other, key=lambda settings: (settings.key is not None, settings.key))
         older = other if len(other._cautions) > len(self._cautions) else self
-        return named if named is older else dataclasses.replace(named, rules=older.rules)
+        rules = older.rules
+        if self.rules.derivation.where != other.rules.derivation.where:  # then none describes both
+            derivation = dataclasses.replace(rules.derivation, where=None)
+            rules = dataclasses.replace(rules, derivation=derivation)
+        return dataclasses.replace(named, rules=rules)
 
     def to_header(self) -> dict[str, Any]:
         header = {name: getattr(self, name) for name in _IN_EVERY_HEADER}
         header["cells"] = self.grid.width
-        if self.rules:
-            header |= self.rules.stored()
-        return header
+        return header | self.rules.stored_if_any()
 
     @classmethod
     def from_header(cls, header: dict[str, Any]) -> Self:

@@ -40,7 +40,7 @@ class TableShard:
 
     def to_bytes(self) -> bytes:
         header = {"seed": self.seed, "range_bits": self.range_bits, "range": self.index}
-        rules = self.rules.stored() if self.rules else {}
+        rules = self.rules.stored_if_any()
         return envelope.seal(FAMILY, header | rules, self.shard.to_bytes())
 
     @classmethod

@@ -14,14 +14,18 @@ from freqbeam.dataio.formats.columnar.orc import OrcReader
 from freqbeam.dataio.formats.columnar.parquet import ParquetReader
 from freqbeam.dataio.formats.columnar.table_reader import in_table
 from freqbeam.dataio.formats.common import compression
+from freqbeam.dataio.formats.common.columns import matching
 from freqbeam.dataio.formats.common.reader import Reader
 from freqbeam.dataio.formats.common.signatures import describe_binary
 from freqbeam.dataio.formats.csv.reader import DelimitedReader
+from freqbeam.dataio.formats.derived.reader import with_expressions
 from freqbeam.dataio.formats.json.reader import JsonLinesReader
 from freqbeam.dataio.formats.text.content import HEAD_BYTES, Content
 from freqbeam.dataio.formats.text.lines import LinesReader
 from freqbeam.dataio.formats.text.paragraphs import ParagraphsReader
+from freqbeam.dataio.model.files import LINE_IN_EXPRESSIONS
 from freqbeam.dataio.model.input_file import InputFile
+from freqbeam.dataio.model.listed_file import folder_columns
 from freqbeam.dataio.model.read_spec import ReadSpec
 
 
@@ -61,6 +65,10 @@ _BY_EXTENSION = {
 
 def open_reader(spec: ReadSpec, file: InputFile) -> Reader:
     """The reader of a file's format. Raises InputError for data of a kind that is not read."""
+    return with_expressions(_open_as_stored(spec, file))
+
+
+def _open_as_stored(spec: ReadSpec, file: InputFile) -> Reader:
     if marked := typed_format(file):
         if spec.files.format not in (None, marked):
             title = _TYPED[marked].title
@@ -137,7 +145,16 @@ def _unmarked_format(spec: ReadSpec, content: Content) -> str:
         return named
     if spec.files.delimiter or spec.files.escape or not spec.files.header:
         return "csv"
-    if not spec.files.key and spec.files.weight is None:
+    if not _needs_columns(spec, content.listed.path):
         return "lines"
     opening = content.read(0, 4096).removeprefix(codecs.BOM_UTF8)
     return "jsonl" if _JSON_OPENING.match(opening) else "csv"
+
+
+def _needs_columns(spec: ReadSpec, path: str) -> bool:
+    """Whether the job names something that a line of text does not have."""
+    files = spec.files
+    if not files.has_expressions:
+        return bool(files.key) or files.weight is not None
+    of_a_line = [LINE_IN_EXPRESSIONS, *folder_columns(path)]
+    return not all(matching(name, of_a_line) for name in files.stored_columns(spec.carried))

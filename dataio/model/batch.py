@@ -17,6 +17,7 @@ BATCH_BYTES = 2 << 20
 # Why a record was left out before its key was looked at.
 BLANK_LINE = "blank_line"
 MALFORMED = "malformed"
+REJECTED = "where"
 ZERO_WEIGHT = "zero_weight"
 
 # Why a record that was read well gave no key.

@@ -4,16 +4,19 @@ import codecs
 import dataclasses
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from freqbeam.algorithms.cost.sizing import BYTES_PER_BLOCK, RECORDS_PER_BLOCK
 from freqbeam.algorithms.errors import OptionError
+from freqbeam.algorithms.keys.derivation import Derivation
 from freqbeam.algorithms.keys.rules import DefaultInteger, KeyRules
 from freqbeam.algorithms.options import (
     NAMES,
     SWITCH,
     TEXT,
+    TEXTS,
+    Values,
     check_options,
     integer,
     one_of,
@@ -21,11 +24,19 @@ from freqbeam.algorithms.options import (
     options_of,
 )
 from freqbeam.dataio import storage
+from freqbeam.dataio.expressions.expressions import (
+    Expressions,
+    as_definitions,
+    as_predicate,
+    parse_expressions,
+)
 from freqbeam.dataio.model.regex import check_regex
+from freqbeam.dataio.values.forms import MARKS
 
 TEXT_FORMATS = ("lines", "csv", "tsv", "jsonl")
 FORMATS = (*TEXT_FORMATS, "parquet", "avro", "arrow", "orc")
 LINE_COLUMN = "key"
+LINE_IN_EXPRESSIONS = "line"  # what a job that has expressions may call a line of text
 _LARGEST_RECORD_SIZE = 512 << 20  # a batch must stay within Arrow's 32-bit offsets
 
 PathName = str | os.PathLike[str]
@@ -37,6 +48,15 @@ def _rule(name: str) -> Any:
     return dataclasses.field(default=fields[name].default, metadata=fields[name].metadata)
 
 
+def _are_definitions(value: object) -> bool:
+    if isinstance(value, Mapping):
+        value = [*value.keys(), *value.values()]
+    return TEXTS.accepts(value)
+
+
+_DEFINITIONS = Values("SQL for each name, or texts such as day=ts::date", _are_definitions, "texts")
+
+
 @dataclasses.dataclass(frozen=True)
 class Files:
     """An input that can be read more than once. `docs/input.md` has the rules in full.
@@ -45,6 +65,8 @@ class Files:
       paths: files, folders or globs; local, or URLs that Beam's FileSystems know.
       key: the columns that make up the key; `a.b` names a nested field, and `a[]` each item of a
         list. With none, text is counted by line, and a file with columns by its only one.
+      where: a SQL expression, or several. Only the records for which all are true are read.
+      define: further columns, each a SQL expression by its name. See `docs/expressions.md`.
       except_columns: in place of `key`, makes the key of every column but these.
       unit: cuts each value into keys: "lines" or "paragraphs".
       match: a regular expression in RE2's syntax. The key is its first match, or its first group.
@@ -61,6 +83,7 @@ class Files:
       quotes: whether a CSV field may be quoted. If not, `"` is an ordinary character.
       escape: what comes before a quote inside a quoted field: "quote" or "backslash". None
         detects it for each file.
+      decimal_mark: of numbers in text, "point" or "comma"; None detects it for each column.
       skip_rows: lines to pass over at the top of each text file; None detects a CSV title.
       skip_malformed: set unreadable records aside, in place of stopping at the first.
       block_size: decoded bytes in one unit of work; 128 MiB by default, more for a huge input.
@@ -78,6 +101,12 @@ class Files:
     _: dataclasses.KW_ONLY
     key: Sequence[str] = option(
         (), NAMES, "a key column, or a list's items as in 'tags[]'; repeat for more", metavar="COL"
+    )
+    where: str | Sequence[str] | None = option(
+        None, TEXTS, "read only the records for which this SQL is true", metavar="SQL"
+    )
+    define: Mapping[str, str] | Sequence[str] = option(
+        (), _DEFINITIONS, "add a column, as in day=ts::date; repeat for more", metavar="NAME=SQL"
     )
     except_columns: Sequence[str] = _rule("except_columns")
     unit: str | None = _rule("unit")
@@ -102,6 +131,9 @@ class Files:
     escape: str | None = option(
         None, one_of("quote", "backslash"), "what escapes a quote in CSV; detected by default"
     )
+    decimal_mark: str | None = option(
+        None, one_of(*MARKS), "of numbers in text, as in 1.5 or 1,5; detected by default"
+    )
     skip_rows: int | None = option(None, integer(0), "lines above the header")
     skip_malformed: bool = option(False, SWITCH, "count and set aside unreadable records")
     block_size: int = option(
@@ -118,6 +150,7 @@ class Files:
         # The class is frozen, so the checked values go in through its dictionary.
         vars(self).update(paths=_absolute_paths(self.paths), key=key)
         check_options(self)
+        vars(self).update(where=as_predicate(self.where), define=as_definitions(self.define))
         vars(self).update(
             except_columns=self.rules.except_columns,
             encoding=None if self.encoding is None else _codec_name(self.encoding),
@@ -134,13 +167,44 @@ class Files:
             raise OptionError("`key` and `except_columns` both choose the key's columns; give one")
         if self.format == "lines" and self.except_columns:
             raise OptionError("`format='lines'` has no columns: leave out `except_columns`")
-        if self.format == "lines" and (self.key or self.weight is not None):
+        has_columns = self.key or self.weight is not None
+        if self.format == "lines" and has_columns and not self.has_expressions:
             raise OptionError("`format='lines'` has no columns: leave out `key` and `weight`")
 
     @functools.cached_property
     def rules(self) -> KeyRules:
         """How a record's value becomes its keys."""
-        return KeyRules(**{rule.name: getattr(self, rule.name) for rule in options_of(KeyRules)})
+        of_key = self.expressions.definitions_behind(self.key)
+        derivation = Derivation(self.predicate, self.definitions, of_key)
+        rules = {rule.name: getattr(self, rule.name) for rule in options_of(KeyRules)}
+        return KeyRules(**rules, derivation=derivation)
+
+    @property
+    def predicate(self) -> str | None:
+        """`where`, as one expression."""
+        return as_predicate(self.where)
+
+    @property
+    def definitions(self) -> tuple[str, ...]:
+        """`define`, as `name=SQL` for each column."""
+        return tuple(self.define)
+
+    @property
+    def has_expressions(self) -> bool:
+        return self.where is not None or bool(self.define)
+
+    @property
+    def expressions(self) -> Expressions:
+        return parse_expressions(self.predicate, self.definitions)
+
+    def stored_columns(self, carried: Iterable[str] = ()) -> list[str]:
+        """The input's own columns behind the key, the weight, `where` and these further ones."""
+        named = [*self.key, *carried]
+        if self.weight is not None:
+            named.append(self.weight)
+        expressions = self.expressions
+        as_stored = [name for name in named if not expressions.definition(name)]
+        return list(dict.fromkeys([*as_stored, *expressions.inputs(named)]))
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from freqbeam.algorithms.keys.rules import KeyRules
+from freqbeam.dataio.expressions.expressions import Expressions, parse_expressions
 from freqbeam.dataio.model.files import LINE_COLUMN, Files
 
 
@@ -53,6 +54,14 @@ class Agreement(NamedTuple):
     expansion: Expansion | None = None
 
 
+class Applied(NamedTuple):
+    """The expressions that the rows of an earlier result have already been through."""
+
+    folder: str
+    where: str | None
+    definitions: tuple[str, ...]
+
+
 @dataclasses.dataclass(frozen=True)
 class ReadSpec:
     """How every file of one input is to be read.
@@ -62,6 +71,7 @@ class ReadSpec:
       purpose: the job's.
       carried: columns that are read beside the key, and that no key rule touches.
       ruled_folders: the earlier results among the paths, whose keys the rules have already made.
+      applied: the same for expressions.
       agreement: from the survey, and empty while that is still being made.
     """
 
@@ -69,6 +79,7 @@ class ReadSpec:
     purpose: Purpose = Purpose.KEYS
     carried: tuple[str, ...] = ()
     ruled_folders: frozenset[str] = frozenset()
+    applied: tuple[Applied, ...] = ()
     agreement: Agreement = dataclasses.field(default_factory=Agreement)
 
     @property
@@ -115,3 +126,13 @@ class ReadSpec:
         """The rules that are still to be applied to one file."""
         folder = path.rpartition("/")[0]
         return KeyRules() if folder in self.ruled_folders else self.files.rules
+
+    def expressions_for(self, path: str) -> Expressions:
+        """The expressions that are still to be applied to one file."""
+        folder = path.rpartition("/")[0]
+        done = next((one for one in self.applied if one.folder == folder), None)
+        if done is None:
+            return self.files.expressions
+        where = None if self.files.predicate == done.where else self.files.predicate
+        rest = tuple(one for one in self.files.definitions if one not in done.definitions)
+        return parse_expressions(where, rest)

@@ -15,6 +15,7 @@ from freqbeam.dataio.model.batch import (
     MALFORMED,
     NO_KEY,
     NO_MATCH,
+    REJECTED,
     ZERO_WEIGHT,
     Batch,
     Gap,
@@ -90,7 +91,8 @@ class ReadStatistics:
         no_column = self.gaps.get((Gap.NO_COLUMN, index), 0)
         other_case = self.gaps.get((Gap.OTHER_CASE, index), 0)
         readable = self.counted + self._keyless
-        if no_field and no_field + no_column == readable:
+        is_in_none = no_field and no_field + no_column == readable
+        if is_in_none and REJECTED not in self.dropped:  # else those left out may have it
             raise InputError(f"no such field {name!r} in any of {_records(readable)}")
         if no_column:
             yield f"some files lack the column {name!r}, so it is null in {_records(no_column)}"
@@ -102,6 +104,8 @@ class ReadStatistics:
         if self._keyless:
             cause = "gives a key" if NO_KEY in self.dropped else "has a match"
             yield f"no record {cause}, of {self._keyless:,} that were read"
+        elif self.dropped.get(REJECTED):
+            yield f"`where` is true for no record, of {self.dropped[REJECTED]:,} that were read"
         elif self.dropped.get(MALFORMED) and ZERO_WEIGHT not in self.dropped:
             yield (
                 f"every record was malformed ({self.dropped[MALFORMED]:,} in all); "

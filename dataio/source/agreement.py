@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from freqbeam.algorithms.errors import OptionError
+from freqbeam.algorithms.keys.derivation import split_definition
 from freqbeam.dataio.formats.common.columns import (
     check_comparable,
     constants,
@@ -34,7 +35,11 @@ def agree(spec: ReadSpec, sample: Sequence[Reader], others: Iterable[Reader]) ->
         agreement = agreement._replace(record_columns=names, by_line=by_line)
     if all(reader.open_ended for reader in filled):
         return agreement
-    wanted = (*spec.files.key, *spec.carried)
+    wanted = [*spec.files.key, *spec.carried]
+    if spec.files.has_expressions:
+        wanted = spec.files.stored_columns(spec.carried)
+        filled = [reader.as_stored for reader in filled]
+        others = (reader.as_stored for reader in others)
     return agreement._replace(neighbours=_neighbours(wanted, filled, others))
 
 
@@ -55,12 +60,10 @@ def check_names(spec: ReadSpec, sample: Sequence[Reader], *, is_all: bool) -> li
     filled = [reader for reader in sample if reader.columns]
     if not filled:
         return []
-    names = [*spec.files.key, *spec.carried, *spec.files.except_columns]
-    if spec.files.weight is not None:
-        names.append(spec.files.weight)
     notes = []
-    for name in names:
-        if all(reader.open_ended and not has_column(reader, name) for reader in filled):
+    for name in [*spec.files.stored_columns(spec.carried), *spec.files.except_columns]:
+        is_unseen = all(one.open_ended and not has_column(one.as_stored, name) for one in filled)
+        if is_unseen and not spec.applied:  # a result has no need of what its columns came from
             notes += _check_unseen_field(spec, name, sample, is_all=is_all)
     if not spec.files.key and not spec.is_keyed_by_record:
         counted = united(select_columns(reader).stored[:1] for reader in filled)
@@ -97,6 +100,20 @@ def check_rules(spec: ReadSpec) -> list[str]:
     if spec.has_separate_columns:
         raise OptionError(f"`{rule}` cannot apply to several `each` columns; give one as `key`")
     return [f"`{rule}` applies to the last key column, {spec.columns[-1]!r}"]
+
+
+def check_definitions(spec: ReadSpec) -> list[str]:
+    """A note on the defined columns that the job has no use for. A reference has the input's."""
+    files = spec.files
+    if spec.is_reference or spec.applied:
+        return []
+    expressions = files.expressions
+    named = [*files.key, *spec.carried, files.weight or ""]
+    used = expressions.definitions_behind(named).union(*(c.uses for c in expressions.conditions))
+    unused = [split_definition(one)[0] for one in files.definitions if one not in used]
+    if not unused:
+        return []
+    return [f"nothing uses what `define` calls {', '.join(map(repr, unused))}; name it in `key`"]
 
 
 def _check_excepted(spec: ReadSpec, sample: Sequence[Reader]) -> None:

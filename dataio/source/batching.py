@@ -19,6 +19,7 @@ from freqbeam.dataio.keys.weights import parse_weights
 from freqbeam.dataio.model.batch import (
     BLANK_LINE,
     MALFORMED,
+    REJECTED,
     ZERO_WEIGHT,
     Batch,
     Gap,
@@ -141,16 +142,21 @@ class _Sifted(NamedTuple):
 def _sift(
     reader: Reader, records: Records, faults: dict[int, str], weights: NDArray[np.uint64] | None
 ) -> _Sifted:
-    """Leaves out blank lines, then malformed records, and then those that weigh nothing."""
+    """Leaves out blank lines and rejected records, then malformed ones, then any of no weight."""
+    absent = {BLANK_LINE: records.blank, REJECTED: records.rejected}
     has_zero_weight = weights is not None and not weights.all()
-    if not faults and records.blank is None and not has_zero_weight:
+    if not faults and not has_zero_weight and all(rows is None for rows in absent.values()):
         return _Sifted(None, {}, ())
-    blank = np.zeros(records.count, np.bool_) if records.blank is None else records.blank
-    faulty = sorted(row for row in faults if not blank[row])
+    keep = np.ones(records.count, np.bool_)
+    dropped = {}
+    for reason, rows in absent.items():
+        if rows is not None:
+            dropped[reason] = int(np.count_nonzero(rows))
+            keep &= ~rows
+    faulty = sorted(row for row in faults if keep[row])
     malformed = tuple(_set_aside(reader, records, row, faults[row]) for row in faulty)
-    keep = ~blank
     keep[faulty] = False
-    dropped = {BLANK_LINE: int(blank.sum()), MALFORMED: len(malformed)}
+    dropped[MALFORMED] = len(malformed)
     if weights is not None:
         dropped[ZERO_WEIGHT] = int((keep & (weights == 0)).sum())
         keep &= weights != 0

@@ -33,11 +33,18 @@ def open_compared(inputs: Sequence[Files]) -> list[FileSource]:
     sources = [open_files(files) for files in inputs]
     first, *others = sources
     for other in others:
-        if other.files.rules != first.files.rules:
+        if not _make_keys_alike(first.files, other.files):
             raise MismatchError(
                 f"the inputs differ in {differing(first.files.rules, other.files.rules)}"
             )
     return comparable(*sources)
+
+
+def _make_keys_alike(a: Files, b: Files) -> bool:
+    """Key columns of other names, as in a join, may well be defined in other ways."""
+    if a.key == b.key:
+        return a.rules == b.rules
+    return a.rules.without_expressions() == b.rules.without_expressions()
 
 
 def key_columns(files: Files) -> tuple[list[str], list[str]]:
@@ -56,11 +63,12 @@ def key_columns(files: Files) -> tuple[list[str], list[str]]:
     if any(reader.open_ended for reader in readers):
         # A JSON object that is null in some records is listed beside its fields.
         names = [name for name in names if not _has_fields(name, names)]
-    if files.weight is not None:
-        weight = matching(files.weight, names)
-        names = [name for name in names if name not in weight]
+    weight = [] if files.weight is None else [files.weight, *matching(files.weight, names)]
+    names = [name for name in names if name not in weight]
 
     unusable = [name for reader in readers for name in _unusable_columns(reader)]
+    defined = [name for reader in readers for name in reader.defined_columns]
+    names += [name for name in dict.fromkeys(defined) if not matching(name, [*names, *weight])]
     left_out = [name for name in names if matching(name, unusable)]
     return [name for name in names if name not in left_out], left_out
 
@@ -70,9 +78,10 @@ def _has_fields(name: str, names: Sequence[str]) -> bool:
 
 
 def _unusable_columns(reader: Reader) -> Iterator[str]:
-    for name in reader.columns:
-        is_ambiguous = len(matching(name, reader.columns)) > 1
-        if is_ambiguous or not reader.can_be_key(name):
+    for name in [*reader.columns, *reader.defined_columns]:
+        defined = reader.defined_place(name)
+        is_ambiguous = not defined and len(matching(name, reader.columns)) > 1
+        if is_ambiguous or not reader.can_be_key(defined or name):
             yield name
 
 
@@ -89,7 +98,8 @@ def open_records(
         raise OptionError("`weight` does not apply where records are kept: each counts once")
     if files.unit and len(files.key) != 1:
         raise OptionError("`unit` cuts one field of each record: name it with `key`")
-    if against and against.rules and against.rules != files.rules:
+    own_rules = against.rules.without_expressions() if against else None
+    if against and own_rules and own_rules != files.rules.without_expressions():
         raise OptionError(
             f"the input and the reference differ in {differing(files.rules, against.rules)}"
         )

@@ -9,7 +9,6 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from freqbeam.dataio.discovery.listing import list_files
 from freqbeam.dataio.formats.common.columns import select_columns
 from freqbeam.dataio.formats.common.reader import Amount, Extent, Reader, Unit
 from freqbeam.dataio.formats.detection import (
@@ -25,6 +24,7 @@ from freqbeam.dataio.model.input_file import InputFile
 from freqbeam.dataio.model.listed_file import ListedFile
 from freqbeam.dataio.model.read_spec import ReadSpec
 from freqbeam.dataio.source.expansion import expanded
+from freqbeam.dataio.source.pruning import files_to_read
 from freqbeam.dataio.source.splits import FilePart, FileSplit
 from freqbeam.dataio.storage.failures import naming_failures
 from freqbeam.dataio.storage.threads import in_threads
@@ -44,7 +44,7 @@ def plan_splits(spec: ReadSpec, peers: Sequence[ReadSpec] = ()) -> list[FileSpli
 
     `peers` are all the inputs, this one too, whose keys will be compared with each other.
     """
-    listing = list_files(spec.files.paths)
+    listing = files_to_read(spec).files
     large = [listed for listed in listing if may_be_cut(spec, listed)]
     opened = dict(zip(large, in_threads(functools.partial(_measure, spec), large), strict=True))
     widenings = common_types(_all_types(spec, peers, listing, opened), spec.widened(spec.columns))
@@ -54,7 +54,7 @@ def plan_splits(spec: ReadSpec, peers: Sequence[ReadSpec] = ()) -> list[FileSpli
 
 def key_types(spec: ReadSpec, peers: Sequence[ReadSpec] = ()) -> list[ValueType | None]:
     """The type in which each key column is spelled. It is None for text, which goes with any."""
-    types = _all_types(spec, peers, list_files(spec.files.paths), {})
+    types = _all_types(spec, peers, files_to_read(spec).files, {})
     widest: list[ValueType | None] = [None] * len(spec.columns)
     for _, of_file in types:
         for column, type_ in enumerate(of_file[: len(widest)]):
@@ -105,7 +105,7 @@ def _all_types(
         if peer == spec:
             types += _key_types(spec, listing, opened)
         else:
-            types += _key_types(peer, list_files(peer.files.paths), {})
+            types += _key_types(peer, files_to_read(peer).files, {})
     return types
 
 

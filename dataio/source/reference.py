@@ -4,7 +4,8 @@ import dataclasses
 import re
 from collections.abc import Iterator
 
-from freqbeam.algorithms.errors import InputError, OptionError
+from freqbeam.algorithms.errors import FreqbeamError, InputError, MismatchError, OptionError
+from freqbeam.algorithms.keys.rules import differing
 from freqbeam.dataio.discovery.listing import list_files
 from freqbeam.dataio.formats.common.columns import matching
 from freqbeam.dataio.formats.common.reader import Reader
@@ -38,11 +39,11 @@ def _with_paired_columns(against: Files, source: FileSource) -> FileSource:
     """A reference that has one key column for each of the input's."""
     files = source.files
     if against.key:
-        reference = FileSource.open(against, Purpose.REFERENCE)
+        reference = _open_keyed(against)
     elif files.key:
         reference = _keyed_like(against, source)
     else:
-        return FileSource.open(against, Purpose.RECORDS)
+        return FileSource.open(_without_unused_definitions(against), Purpose.RECORDS)
     if len(source.columns) != len(reference.columns):
         advice = "; n-grams are taken from one field of the input at a time" if files.tokens else ""
         raise OptionError(
@@ -55,14 +56,39 @@ def _with_paired_columns(against: Files, source: FileSource) -> FileSource:
 def _keyed_like(against: Files, source: FileSource) -> FileSource:
     """A reference has the input's key columns, unless it is a plain list of one key a line."""
     try:
-        keyed = dataclasses.replace(against, key=source.files.key)
-        return FileSource.open(keyed, Purpose.REFERENCE)
+        define = against.define or source.files.define
+        reference = _open_keyed(dataclasses.replace(against, key=source.files.key, define=define))
     except InputError:
         names = (file.path for file in list_files(against.paths))
         if len(source.columns) > 1 or not all(map(_PLAIN_TEXT.search, names)):
             raise
-    note = f"the reference has no column {source.columns[0]!r}, so each line is a key"
-    return _with_notes(FileSource.open(against, Purpose.REFERENCE), [note])
+        note = f"the reference has no column {source.columns[0]!r}, so each line is a key"
+        return _with_notes(FileSource.open(against, Purpose.REFERENCE), [note])
+    ours = source.files.rules
+    theirs = reference.files.rules
+    if theirs.derivation.of_key and theirs.derivation != ours.derivation:
+        raise MismatchError(f"the input and the reference differ in {differing(ours, theirs)}")
+    return reference
+
+
+def _open_keyed(against: Files) -> FileSource:
+    """A reference that lacks what a key is defined from may hold the key itself."""
+    try:
+        return FileSource.open(against, Purpose.REFERENCE)
+    except InputError as error:
+        made = [name for name in against.key if name not in against.stored_columns()]
+        if not made:
+            raise
+        try:
+            as_stored = FileSource.open(dataclasses.replace(against, define=()), Purpose.REFERENCE)
+        except FreqbeamError:
+            raise error from None
+    note = f"the reference lacks what `define` makes {made[0]!r} from, so its own is the key"
+    return _with_notes(as_stored, [note])
+
+
+def _without_unused_definitions(against: Files) -> Files:
+    return against if against.where else dataclasses.replace(against, define=())
 
 
 def _with_notes(source: FileSource, notes: list[str]) -> FileSource:
@@ -85,6 +111,7 @@ def _raw_json_error(source: FileSource, option: str) -> OptionError | None:
     if source.files.key:
         return None
     for reader in sample_readers(source.spec):
+        reader = reader.as_stored
         if not isinstance(reader, TextReader) or not reader.by_line:
             continue
         fields = text_fields(reader.head(1))
@@ -117,6 +144,8 @@ def _overlap_notes(source: FileSource, reference: FileSource) -> Iterator[str]:
 
 
 def _is_nested(reader: Reader, name: str) -> bool:
+    if defined := reader.defined_place(name):
+        return not reader.gives_items(defined) and not reader.can_be_key(defined)
     for column in matching(name, reader.columns):
         type_ = reader.value_type(column)
         if (type_ and type_.name == "nested") or not reader.can_be_key(column):

@@ -17,6 +17,7 @@ from freqbeam.dataio.model.input_file import InputFile
 from freqbeam.dataio.model.listed_file import ListedFile
 from freqbeam.dataio.model.read_spec import Purpose, ReadSpec
 from freqbeam.dataio.results.manifest import SUMMARY
+from freqbeam.dataio.source.remembered import under_their_expressions
 from freqbeam.dataio.storage import directories
 from freqbeam.dataio.storage.failures import naming_failures
 
@@ -34,7 +35,13 @@ def as_roll_up(spec: ReadSpec) -> tuple[ReadSpec, list[str]]:
         notes += _cautions(files, results)
     notes += notes_on_old_keys(results)
     spec = dataclasses.replace(spec, files=_with_columns_of(results[0], files, has_data))
+    spec = under_their_expressions(spec, results, has_data)
     return _under_their_rules(spec, results, has_data), notes
+
+
+def has_counts(files: Files) -> bool:
+    """Whether the input is, or holds, the result of a count."""
+    return bool(_find_results(files).results)
 
 
 def notes_on_old_keys(results: Sequence[Result]) -> list[str]:
@@ -100,16 +107,16 @@ def _under_their_rules(spec: ReadSpec, results: Sequence[Result], has_data: bool
     """The spec with the results' rules. Those that had none hold whole values, and take any."""
     files = spec.files
     first = results[0]
-    rules = first.rules
+    rules = first.rules.without_expressions()
     for other in results[1:]:
-        if other.rules != rules:
+        if other.rules.without_expressions() != rules:
             raise MismatchError(
                 f"{first.folder} and {other.folder} differ in {differing(rules, other.rules)}"
             )
     rules = dataclasses.replace(rules, except_columns=())
     if not rules or (spec.wants_whole_records and not files.rules):
         return spec
-    if files.rules != rules and (files.rules or has_data):
+    if files.rules.without_expressions() != rules and (files.rules or has_data):
         raise _other_rules(first, files)
     folders = frozenset(result.folder for result in results)
     return dataclasses.replace(spec, files=with_rules(files, rules), ruled_folders=folders)

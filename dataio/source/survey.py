@@ -8,16 +8,16 @@ import math
 from collections.abc import Sequence
 
 from freqbeam.algorithms.keys.rules import KeyRules
-from freqbeam.dataio.discovery.listing import list_files
 from freqbeam.dataio.formats.common.reader import Amount, Extent, Reader, Unit
 from freqbeam.dataio.formats.json.reader import SEARCHED_BYTES
 from freqbeam.dataio.keys.value_types import common_types
 from freqbeam.dataio.model.input_file import InputFile
 from freqbeam.dataio.model.listed_file import ListedFile
 from freqbeam.dataio.model.read_spec import Agreement, Expansion, ReadSpec
-from freqbeam.dataio.source.agreement import agree, check_names, check_rules
+from freqbeam.dataio.source.agreement import agree, check_definitions, check_names, check_rules
 from freqbeam.dataio.source.expansion import expanded, sample_expansion
 from freqbeam.dataio.source.planning import Measured, lay_out, may_be_cut, measure, open_listed
+from freqbeam.dataio.source.pruning import files_to_read
 from freqbeam.dataio.storage.threads import in_threads
 
 _SURVEYED_FILES = 16
@@ -42,6 +42,8 @@ class Survey:
       notes: what the user should be told about it.
       rules: by which its records become keys.
       agreement: what it decided for all the files.
+      skipped_files: how many more files there are, which `where` rules out unread.
+      sampled: the files that it opened.
     """
 
     files: int
@@ -53,12 +55,14 @@ class Survey:
     notes: tuple[str, ...] = ()
     rules: KeyRules = dataclasses.field(default_factory=KeyRules)
     agreement: Agreement = dataclasses.field(default_factory=Agreement)
+    skipped_files: int = 0
+    sampled: tuple[ListedFile, ...] = ()
 
 
 def survey(spec: ReadSpec) -> Survey:
     """Lists the input and opens a few files, so that most mistakes show before a job starts."""
     notes: list[str] = []
-    listing = list_files(spec.files.paths, notes.append)
+    listing, skipped = files_to_read(spec, notes.append)
     filled = [listed for listed in listing if listed.size]
     chosen = _spread(filled, _SURVEYED_FILES)
     spec, readers = _agree(spec, chosen, filled)
@@ -69,6 +73,7 @@ def survey(spec: ReadSpec) -> Survey:
     is_searched = is_all and all(extent.total.decoded <= SEARCHED_BYTES for extent in extents)
     notes += check_names(spec, readers, is_all=is_searched)
     notes += check_rules(spec)
+    notes += check_definitions(spec)
     notes += [reader.caution for reader in readers if reader.caution][:1]
 
     expansion = sample_expansion(readers, extents)
@@ -88,6 +93,8 @@ def survey(spec: ReadSpec) -> Survey:
         notes=tuple(notes),
         rules=spec.files.rules,
         agreement=spec.agreement,
+        skipped_files=skipped,
+        sampled=tuple(chosen),
     )
 
 
@@ -129,7 +136,7 @@ def _fingerprint(listing: Sequence[ListedFile]) -> str:
 
 def sample_readers(spec: ReadSpec) -> list[Reader]:
     """Readers of the files that a survey opens."""
-    chosen = _spread([one for one in list_files(spec.files.paths) if one.size], _SURVEYED_FILES)
+    chosen = _spread([one for one in files_to_read(spec).files if one.size], _SURVEYED_FILES)
     return list(in_threads(functools.partial(open_listed, spec), map(InputFile, chosen)))
 
 

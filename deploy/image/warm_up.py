@@ -29,6 +29,7 @@ COMMANDS = [
     f"{COUNT} keys.parquet --key text",
     f"{COUNT} keys.txt --lower --tokens words --ngrams 2",
     f"{COUNT} keys.txt --tokens chars",
+    f"{COUNT} keys.csv --key text --where number>2",
     "lookup counts 1",
     f"{COUNT} keys.txt --normalize nfkc --squeeze",
     f"{COUNT} lists.json --key items[]",

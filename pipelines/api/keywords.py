@@ -29,6 +29,8 @@ Names: TypeAlias = str | Sequence[str]
 
 class ReadingKeywords(TypedDict, total=False):
     key: Names | None
+    where: str | Sequence[str] | None
+    define: Mapping[str, str] | Sequence[str] | None
     except_columns: Names | None
     unit: str | None
     match: str | None
@@ -43,6 +45,7 @@ class ReadingKeywords(TypedDict, total=False):
     header: bool
     quotes: bool
     escape: str | None
+    decimal_mark: str | None
     skip_rows: int | None
     skip_malformed: bool
     block_size: int | None

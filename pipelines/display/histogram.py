@@ -34,6 +34,9 @@ def job_figures(summary: Summary) -> Iterator[Figure]:
     yield "moved", f"{moved}, in {passes}"
     if dropped := summary["input"]["dropped"]:
         yield "dropped", f"{by_reason(dropped)}, of {summary['input']['read']:,} records read"
+    if skipped := summary["input"].get("skipped_files"):
+        files = skipped + summary["input"]["files"]
+        yield "skipped", f"{skipped:,} of {files:,} files, unread"
 
 
 def top_keys(summary: Summary) -> Iterator[str]:

@@ -25,8 +25,11 @@ def describe_sketch(outcome: Sketched) -> list[str]:
     rows = [("kind", kind)]
     if settings.key:
         rows.append(("key", ", ".join(settings.key)))
-    if settings.rules:
+    derivation = settings.rules.derivation
+    if settings.rules or derivation.of_key:
         rows.append(("key rules", settings.rules.describe()))
+    if derivation.where:
+        rows.append(("where", derivation.where))
     rows += [*estimates(summary), accuracy(summary), *dropped(summary)]
     return columns(rows, "<<")
 

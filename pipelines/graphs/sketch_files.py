@@ -77,8 +77,8 @@ def merge_files(paths: Sequence[str]) -> AnySketch:
         with naming_both(source, path):
             merged = settings.merged(sketch.settings)
         if merged != settings:
-            settings = merged
             source = path
+        settings = merged
         pile.add(sketch.runs)
     return sketch_of(settings, pile.total())
 

@@ -52,12 +52,12 @@ class RecordOptions(JobOptions):
 
     @property
     def reference(self) -> Files | None:
-        """The input that `against` names. It may well have another format, which is detected."""
+        """The input that `against` names. All of it counts, and its format is detected anew."""
         if not self.against:
             return None
         format = "lines" if self.files.format == "lines" and not self.against_key else None
         return dataclasses.replace(
-            self.files, paths=self.against, key=self.against_key, format=format
+            self.files, paths=self.against, key=self.against_key, format=format, where=None
         )
 
 

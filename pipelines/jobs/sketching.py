@@ -5,7 +5,9 @@ import dataclasses
 from typing import TYPE_CHECKING, Any
 
 from freqbeam.algorithms.errors import FreqbeamError, MismatchError, OptionError
+from freqbeam.algorithms.keys.derivation import Derivation
 from freqbeam.algorithms.keys.rules import KeyRules, differing
+from freqbeam.algorithms.messages import Message
 from freqbeam.algorithms.options import SEED, SWITCH, check_options, number, one_of, option
 from freqbeam.algorithms.sketches import (
     DEFAULT_CONFIDENCE,
@@ -13,6 +15,7 @@ from freqbeam.algorithms.sketches import (
     DEFAULT_SEED,
     PROTOCOLS,
 )
+from freqbeam.dataio.model import progress
 from freqbeam.dataio.model.files import Files, with_rules
 from freqbeam.dataio.model.read_spec import ReadSpec
 
@@ -73,18 +76,21 @@ class Sketching(Accuracy):
         for name, value in self.chosen.items():
             if value != getattr(stored, name):
                 raise OptionError(f"`{name}` is {value}, but {path} has {getattr(stored, name)}")
-        if rules and rules != stored.rules:
+        own = rules.without_expressions()
+        has_other_rules = own and own != stored.rules.without_expressions()
+        has_other_key = rules.derivation.of_key and rules.derivation != stored.rules.derivation
+        if has_other_rules or has_other_key:
             raise MismatchError(
                 f"the options and {path} differ in {differing(rules, stored.rules)}"
             )
 
 
 def keyed_like(files: Files, settings: "Settings") -> Files:
-    """The files with a sketch's key columns and key rules, where they have none of their own.
+    """The files with a sketch's key columns, rules and expressions, where they have none.
 
-    They take the columns only if they have such columns. An earlier result keeps its rules.
+    They take the columns only if they have such columns. An earlier result keeps its own.
     """
-    from freqbeam.dataio.source.roll_up import as_roll_up
+    from freqbeam.dataio.source.roll_up import as_roll_up, has_counts
     from freqbeam.dataio.source.survey import survey
 
     as_read = as_roll_up(ReadSpec(files))[0].files
@@ -92,11 +98,27 @@ def keyed_like(files: Files, settings: "Settings") -> Files:
     if not rules and not (as_read.key and settings.rules.except_columns):
         files = with_rules(files, settings.rules)
         rules = settings.rules.as_of_today()
+    if settings.rules.derivation and not has_counts(files):
+        files = _with_expressions(files, settings.rules.derivation)
     if not files.key and not files.except_columns and settings.key:
+        keyed = dataclasses.replace(files, key=settings.key)
         # Lines of text have none. Any other fault shows again when they are read.
         with contextlib.suppress(FreqbeamError):
-            keyed = dataclasses.replace(files, key=settings.key)
-            survey(ReadSpec(keyed))
+            if not keyed.rules.derivation.of_key:
+                survey(ReadSpec(keyed))
             files = keyed
+    derivation = as_roll_up(ReadSpec(files))[0].files.rules.derivation
+    rules = dataclasses.replace(rules, derivation=derivation)
     settings.check_comparable(dataclasses.replace(settings, key=tuple(files.key), rules=rules))
+    return files
+
+
+def _with_expressions(files: Files, stored: Derivation) -> Files:
+    if not files.define:
+        needed = stored.define if stored.where and not files.where else stored.key_definitions
+        files = dataclasses.replace(files, define=needed)
+    if stored.where and not files.where:
+        note = "the input is read under the sketch's `where`, {where}; `where='true'` reads all"
+        progress.tell([Message.of(note, where=stored.where)])
+        files = dataclasses.replace(files, where=stored.where)
     return files

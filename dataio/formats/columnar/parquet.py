@@ -99,6 +99,9 @@ class ParquetReader(ColumnarReader):
     def value_type(self, name: str) -> ValueType | None:
         return ValueType("INTERVAL") if name in self._intervals else super().value_type(name)
 
+    def is_int96(self, name: str) -> bool:
+        return name in self._int96 and name in self.columns
+
     def check_types(self, names: Sequence[str]) -> None:
         is_whole = self.spec.wants_whole_records
         for name in self._wide_integers:

@@ -103,17 +103,36 @@ class ColumnarReader(Reader):
     def read(
         self, names: Sequence[str], part: range | None, whole: bool = False
     ) -> Iterator[Records]:
+        return (records for records, _ in self.read_with_arrays(names, [], part, whole))
+
+    def read_with_arrays(
+        self, names: Sequence[str], others: Sequence[str], part: range | None, whole: bool
+    ) -> Iterator[tuple[Records, list[pa.Array]]]:
+        """What `read` gives, each time with some other columns that are not spelled."""
         self.check_types(names)
+        wanted = list(dict.fromkeys([*names, *others]))
         with self._naming_damage():
-            for decoded in self.decode(names, part, whole):
-                yield from self._records(decoded, names, whole)
+            for decoded in self.decode(wanted, part, whole):
+                yield from self._records(decoded, names, others, whole)
+
+    def arrow_type(self, name: str) -> pa.DataType:
+        """The type in which `read_with_arrays` gives a column, but for any dictionary."""
+        column = self._columns[name]
+        return pa.list_(column.field.type) if column.is_items else column.field.type
+
+    def is_int96(self, name: str) -> bool:
+        return False
 
     def _describe(self, schema: pa.Schema) -> None:
         self.schema = schema
         self._has_views = any("_view" in str(type_) for type_ in schema.types)
-        found = list(_columns(schema, with_structs=self.spec.spells_nested))
+        found = list(_columns(schema))
+        structs = [column for column in found if pa.types.is_struct(column.field.type)]
+        if not self.spec.spells_nested:
+            found = [column for column in found if not pa.types.is_struct(column.field.type)]
         items_first = sorted(found, key=lambda column: not column.is_items)
-        self._columns = {column.name: column for column in items_first}
+        self._columns = {column.name: column for column in [*structs, *items_first]}
+        self.struct_columns = [column.name for column in structs if not column.is_items]
         self.columns = [column.name for column in found if not column.is_items]
         self.item_columns = [column.name for column in found if column.is_items]
 
@@ -131,6 +150,11 @@ class ColumnarReader(Reader):
     def _column(self, batch: pa.RecordBatch, name: str) -> pa.Array:
         """One value for each row, or the items of all the rows' lists."""
         return _descend(batch, self._columns[name].path)[0]
+
+    def _array(self, batch: pa.RecordBatch, name: str) -> pa.Array:
+        """One value, or one list of items, for each row."""
+        values, offsets = _descend(batch, self._columns[name].path)
+        return as_lists(offsets, values) if self._columns[name].is_items else values
 
     def _key_column(self, decoded: Decoded, name: str) -> SpelledColumn:
         """A column's canonical bytes. The items of lists are given back to their rows."""
@@ -163,12 +187,16 @@ class ColumnarReader(Reader):
         rows, size = _WHOLE_BATCH if self.spec.wants_whole_records else _BATCH_OF_KEYS
         return max(1, min(rows, int(size / max(row_bytes, 1))))
 
-    def _records(self, decoded: Decoded, names: Sequence[str], whole: bool) -> Iterator[Records]:
+    def _records(
+        self, decoded: Decoded, names: Sequence[str], others: Sequence[str], whole: bool
+    ) -> Iterator[tuple[Records, list[pa.Array]]]:
         batch, (label, before), row_bytes, _ = decoded
         columns = [self._key_column(decoded, name) for name in names]
+        arrays = [self._array(batch, name) for name in others]
+        texts = [values for values, _ in columns] + list(filter(_is_dictionary_of_text, arrays))
         if whole and self._has_views:
             batch = batch.cast(pa.schema(map(_without_views, batch.schema), batch.schema.metadata))
-        for start, stop in _slices(len(batch), [values for values, _ in columns]):
+        for start, stop in _slices(len(batch), texts):
             records = Records(
                 stop - start,
                 [(values[start:stop], kind) for values, kind in columns],
@@ -178,7 +206,7 @@ class ColumnarReader(Reader):
             if whole:
                 shape = dataclasses.replace(self.shape, schema=batch.schema)
                 records.whole = ArrowRecords(shape, batch[start:stop])
-            yield records
+            yield records, [values[start:stop] for values in arrays]
 
     @contextmanager
     def _opened(self, *, keep: bool = False) -> Iterator[ArrowSource]:
@@ -284,11 +312,10 @@ def _period_frequency(field: pa.Field) -> str:
     return (stored or field.type.__arrow_ext_serialize__()).decode(errors="replace")
 
 
-def _columns(schema: pa.Schema, *, with_structs: bool) -> Iterator[Column]:
+def _columns(schema: pa.Schema) -> Iterator[Column]:
     def within(column: Column) -> Iterator[Column]:
         type_ = column.field.type
-        if with_structs or not pa.types.is_struct(type_):
-            yield column
+        yield column
         if pa.types.is_struct(type_):
             yield from among(type_, column.path, column.leaf)
         elif isinstance(type_, LIST_TYPES) and not pa.types.is_map(type_):
@@ -354,6 +381,11 @@ def _slices(count: int, columns: Sequence[pa.Array]) -> Iterable[tuple[int, int]
     )
     starts = np.flatnonzero(np.diff(np.cumsum(sizes) // LARGEST_SLICE)) + 1
     return itertools.pairwise([0, *starts.tolist(), count])
+
+
+def _is_dictionary_of_text(values: pa.Array) -> bool:
+    text_types = pa.string(), pa.large_string(), pa.binary(), pa.large_binary()
+    return pa.types.is_dictionary(values.type) and values.type.value_type in text_types
 
 
 def _locate(label: str, before: int, row: int) -> tuple[str, bytes]:

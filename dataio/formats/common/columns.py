@@ -13,6 +13,7 @@ from freqbeam.dataio.formats.common.reader import Reader
 from freqbeam.dataio.formats.common.rows import stored_count_column
 from freqbeam.dataio.keys.lists import innermost_list, names_items, outermost_list
 from freqbeam.dataio.keys.spelling import is_utf8
+from freqbeam.dataio.model.files import LINE_COLUMN, LINE_IN_EXPRESSIONS
 from freqbeam.dataio.model.listed_file import ListedFile, folder_columns
 
 _MOST_NAMES_LISTED = 40
@@ -57,7 +58,7 @@ def select_columns(reader: Reader) -> ColumnPlaces:
 
 def _key_places(reader: Reader) -> list[Place]:
     if reader.files.key:
-        places = [_key_place(reader, name) for name in reader.files.key]
+        places = [place_of(reader, name) for name in reader.files.key]
         _check_lists(reader, places)
         if reader.spec.is_reference:
             _require_a_key_column(reader)
@@ -105,7 +106,7 @@ def _weight_places(reader: Reader) -> list[Place]:
 
 
 def _carried_place(reader: Reader, name: str) -> Place:
-    place = _key_place(reader, name)
+    place = place_of(reader, name)
     if _is_list(reader, place):
         raise OptionError(f"{name!r} is a list's items, where one value for each record is needed")
     return place
@@ -175,7 +176,7 @@ def _distinguishing_folders(reader: Reader) -> dict[str, Constant]:
 
 def constants(reader: Reader) -> dict[str, bytes | None]:
     """The columns that a file's folders give, unless it has them itself."""
-    own = () if reader.by_line and not reader.open_ended else reader.columns
+    own = () if _is_lines(reader) else reader.columns
     given = _partitions(reader.listed).items()
     return {name: constant.value for name, constant in given if not matching(name, own)}
 
@@ -230,6 +231,8 @@ def matching(name: str, columns: Sequence[str]) -> list[str]:
 
 
 def has_column(reader: Reader, name: str) -> bool:
+    if reader.defined_place(name):
+        return True
     name = _stored_name(reader, name)
     places = reader.columns, reader.item_columns, list(_partitions(reader.listed))
     return any(matching(name, names) for names in places)
@@ -247,6 +250,8 @@ def unknown_column(
     reader: Reader, name: str, advice: str, columns: Sequence[str] = ()
 ) -> InputError:
     offered = [*(columns or reader.columns), *reader.item_columns, *_partitions(reader.listed)]
+    if reader.files.has_expressions:
+        return _unknown_among_defined(reader, name, offered, advice)
     if reader.open_ended:
         near = nearest(name, offered)
         closest = f"the nearest is {near!r}, and " if near else ""
@@ -256,7 +261,30 @@ def unknown_column(
     return InputError(f"{reader.listed.path}: {cause} {_listed(offered)}{advice}")
 
 
-def _key_place(reader: Reader, name: str) -> Place:
+def _unknown_among_defined(reader: Reader, name: str, stored: list[str], advice: str) -> InputError:
+    if _is_lines(reader):
+        stored = [LINE_IN_EXPRESSIONS if one == LINE_COLUMN else one for one in stored]
+    defined = [one.name for one in reader.files.expressions.defined.values()]
+    offered = list(dict.fromkeys([*stored, *defined]))
+    near = nearest(name, [one for one in offered if one != name])
+    if name in defined:
+        hint = "; `define` gives it only to later expressions"
+    elif near:
+        hint = f" (did you mean {near!r}?)"
+    elif f'"{name}"' in " ".join([reader.files.predicate or "", *reader.files.definitions]):
+        hint = f" (SQL puts text in single quotes, as in '{name}')"
+    else:
+        hint = ""
+    cause = f"no column {name!r}{hint}; the columns are {_listed(offered)}"
+    return InputError(f"{reader.listed.path}: {cause}{advice}")
+
+
+def _is_lines(reader: Reader) -> bool:
+    return reader.by_line and not reader.open_ended
+
+
+def place_of(reader: Reader, name: str) -> Place:
+    """Where a file keeps one column. Raises InputError if it has none and may not lack it."""
     if reader.open_ended or has_column(reader, name) or not _may_lack(reader, name):
         return _locate(reader, name)
     outer = outermost_list(name)
@@ -282,10 +310,14 @@ def _may_lack(reader: Reader, name: str) -> bool:
 
 
 def _stored_name(reader: Reader, name: str) -> str:
+    if name.lower() == LINE_IN_EXPRESSIONS and _is_lines(reader) and reader.files.has_expressions:
+        return LINE_COLUMN
     return stored_count_column(name, reader.columns) if reader.listed.is_result else name
 
 
 def _locate(reader: Reader, name: str) -> str | Constant:
+    if defined := reader.defined_place(name):
+        return defined
     name = _stored_name(reader, name)
     found = matching(name, reader.columns) or matching(name, reader.item_columns)
     if len(found) > 1:

@@ -16,6 +16,7 @@ from freqbeam.dataio.model.batch import Gap, Kind
 from freqbeam.dataio.model.input_file import InputFile
 from freqbeam.dataio.model.read_spec import ReadSpec
 from freqbeam.dataio.model.whole_records import Shape, WholeRecords
+from freqbeam.dataio.values.forms import LIKELY_POINT, MARKS
 
 # A column's canonical bytes, and what it held before it was spelled.
 SpelledColumn: TypeAlias = tuple[pa.Array, Kind]
@@ -75,6 +76,8 @@ class Records:
       columns: for each column asked for, its canonical bytes, or lists of them, and their kind.
       locate: a record's position in the file and its raw bytes; valid until the next `Records`.
       faults: why records cannot be read, by row.
+      unfit_keys: those of the faulty rows that are sound, but for a value that can be no key.
+      rejected: which rows `where` leaves out. None of them is blank or faulty.
       blank: which rows are blank lines, and no records at all.
       gaps: which rows lack a column, by how and by its name.
       size: about their decoded bytes, with every column.
@@ -89,6 +92,8 @@ class Records:
     gaps: dict[tuple[Gap, str], Mask] = dataclasses.field(default_factory=dict)
     size: int = 0
     whole: WholeRecords | None = None
+    unfit_keys: set[int] = dataclasses.field(default_factory=set)
+    rejected: Mask | None = None
 
 
 class Reader(abc.ABC):
@@ -98,6 +103,7 @@ class Reader(abc.ABC):
       columns: the names that can be asked for; empty if the file holds nothing at all.
       item_columns: further names, of the items of lists, such as `tags[]`.
       partition_columns: those of `columns` by which a lakehouse table is partitioned.
+      defined_columns: the names that `define` adds. See `defined_place`.
       open_ended: whether records may have fields that are not among `columns`.
       typed: whether numbers are stored as numbers, not as someone typed them.
       has_schema: whether each column has one type.
@@ -109,6 +115,7 @@ class Reader(abc.ABC):
     columns: Sequence[str] = ()
     item_columns: Sequence[str] = ()
     partition_columns: Sequence[str] = ()
+    defined_columns: Sequence[str] = ()
     open_ended = False
     typed = True
     has_schema = False
@@ -126,6 +133,19 @@ class Reader(abc.ABC):
     def record_columns(self) -> Sequence[str]:
         """The columns that together are a whole record."""
         return self.columns
+
+    @property
+    def as_stored(self) -> "Reader":
+        """The reader of the same file with no expressions."""
+        return self
+
+    def defined_place(self, name: str) -> str | None:
+        """The name by which `read` gives a defined column, if this is one."""
+        return None
+
+    def decimal_mark(self, name: str) -> int:
+        """What is known of the mark in a column's numbers, as `values/forms.py` names that."""
+        return MARKS.get(self.files.decimal_mark or "", LIKELY_POINT)
 
     @functools.cached_property
     def shape(self) -> Shape:

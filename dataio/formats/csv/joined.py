@@ -49,6 +49,7 @@ class Joined:
 
     def is_read_alike(self, reader: Reader) -> bool:
         """Whether the header alone settles how each file would be read by itself."""
+        reader = reader.as_stored
         if not isinstance(reader, DelimitedReader) or not reader.content.seekable:
             return False
         head = [reader.shape.header, self.stored.whole or b""]

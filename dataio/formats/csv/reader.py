@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+import pyarrow as pa
 
 from freqbeam.algorithms.arrays import Offsets
 from freqbeam.dataio import storage
@@ -18,8 +19,11 @@ from freqbeam.dataio.model.batch import Kind
 from freqbeam.dataio.model.input_file import MOST_KEPT
 from freqbeam.dataio.model.read_spec import ReadSpec
 from freqbeam.dataio.model.whole_records import Shape
+from freqbeam.dataio.values.forms import LIKELY_POINT, UNKNOWN_MARK
+from freqbeam.dataio.values.recognition import evident_mark
 
 _HEAD_LINES = 8
+_MARK_SAMPLE_BYTES = 256 << 10
 _ESCAPES = re.compile(rb'\\.|""', re.DOTALL)
 _QUOTED = re.compile(rb'"[^"]*"')
 _ALWAYS_QUOTING = ",;"  # tools that write other delimiters often write text as it is
@@ -38,6 +42,7 @@ class DelimitedReader(TextReader):
             raise self.failure(self.origin, "the first row has a field of more than 128 KiB")
         self.columns = distinct_names(dialect.names) if spec.is_keyed_by_record else dialect.names
         self.dialect = dialect
+        self._marks: dict[str, int] = {}
         self._doubts_quotes = self._may_be_unquoted(head[dialect.preamble :])
         self._format = "tsv" if usual_delimiter == "\t" else "csv"
         self._header = b"".join(head[dialect.preamble - dialect.header_lines : dialect.preamble])
@@ -90,6 +95,19 @@ class DelimitedReader(TextReader):
             least = min(self.files.max_record_size, MOST_KEPT)
             return dataclasses.replace(extent, least_part=least)
         return extent
+
+    def decimal_mark(self, name: str) -> int:
+        """The file's first records decide, so that every part of it is read alike."""
+        if self.files.decimal_mark or self.listed.is_result:
+            return super().decimal_mark(name)
+        if name not in self._marks:
+            # Spreadsheets put semicolons between fields where the comma is taken.
+            mark = UNKNOWN_MARK if self.dialect.delimiter == ";" else LIKELY_POINT
+            first = next(self.read([name], range(self.origin + _MARK_SAMPLE_BYTES)), None)
+            if first is not None:
+                mark = evident_mark(first.columns[0][0].view(pa.string()), otherwise=mark)
+            self._marks[name] = mark
+        return self._marks[name]
 
     def scan(self, window: Window, names: Sequence[str]) -> tuple[Offsets, Records]:
         from freqbeam.dataio.formats.csv import scanner

@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from freqbeam.algorithms.arrays import Bytes, Mask, Positions
 from freqbeam.algorithms.kernels.compilation import helper, kernel
@@ -21,7 +23,7 @@ from freqbeam.dataio.formats.json.tokens import (
     string,
 )
 from freqbeam.dataio.formats.text.spans import QUOTE
-from freqbeam.dataio.keys.gather import ABSENT
+from freqbeam.dataio.keys.gather import ABSENT, gather
 from freqbeam.dataio.model.batch import Kind
 
 
@@ -55,6 +57,17 @@ def members(data: Bytes, starts: Positions, limits: Positions) -> Members:
     found = np.empty((6, room), np.int64)
     count, types = _members(data, starts, limits, found)
     return Members._make([*found[:, :count], kind_of(types)])
+
+
+def as_written(data: Bytes, starts: Positions, ends: Positions, limits: Positions) -> pa.Array:
+    """Values that the scanner found, with the JSON text of each array and object among them."""
+    rows = np.flatnonzero(ends < ABSENT)
+    found = members(data, starts[rows], limits[rows])
+    stops = ends.copy()
+    stops[rows] = starts[rows] + 1
+    np.maximum.at(stops, rows[found.parents], found.stops)
+    closers = pc.if_else(ends == ARRAY, b"]", pc.if_else(ends == OBJECT, b"}", b""))
+    return pc.binary_join_element_wise(gather(data, starts, stops), closers, b"")
 
 
 def cut_objects(data: Bytes, starts: Positions, limits: Positions) -> Positions:

@@ -33,8 +33,13 @@ _LAYOUT_RECORDS = 8
 
 
 class JsonLinesReader(TextReader):
-    """The reader of JSON. A file that is not laid out in lines is rewritten so as it is read."""
+    """The reader of JSON. A file that is not laid out in lines is rewritten so as it is read.
 
+    Attributes:
+      as_written: the fields that only expressions read. Their arrays and objects stay JSON text.
+    """
+
+    as_written: frozenset[str] = frozenset()
     by_line = True
     oversize_advice = ", or if it wraps the records, take them out with `jq -c '.NAME[]'`"
 
@@ -49,6 +54,7 @@ class JsonLinesReader(TextReader):
         fields = [field for record in records for field in _fields(record)]
         self.columns = list(dict.fromkeys(name for name, _ in fields))
         self._containers = {name for name, value in fields if isinstance(value, list | dict)}
+        self._arrays = [name for name, value in fields if isinstance(value, list)]
         self._top_names = list(dict.fromkeys(name for record in records for name in record))
         for name in self.files.rules.except_columns:
             if "." in name and records and not matching(name, self._top_names):
@@ -82,6 +88,10 @@ class JsonLinesReader(TextReader):
 
     def can_be_key(self, name: str) -> bool:
         return name not in self._containers
+
+    def holds_arrays(self, name: str) -> bool:
+        """Whether one of the first records has an array in this field."""
+        return bool(matching(name, self._arrays))
 
     def may_hold(self, name: str) -> bool:
         names = [LINE_COLUMN, name] if self.spec.is_keyed_by_record else [name]
@@ -125,6 +135,7 @@ class JsonLinesReader(TextReader):
     ) -> tuple[Records, Positions]:
         """The records whose text lies between these bounds and ends, and the scanner's outcomes."""
         from freqbeam.dataio.formats.json import scanner
+        from freqbeam.dataio.formats.json.containers import as_written
         from freqbeam.dataio.formats.json.items import container_faults, scan_items
         from freqbeam.dataio.formats.json.nested_keys import spell_values
         from freqbeam.dataio.keys.gather import ABSENT, gather
@@ -141,6 +152,8 @@ class JsonLinesReader(TextReader):
             for name, field in zip(singles, found, strict=True):
                 if field.ends.min(initial=0) >= ABSENT:
                     columns[name] = gather(data, field.starts, field.ends), field.kind
+                elif name in self.as_written:
+                    columns[name] = as_written(data, field.starts, field.ends, ends), Kind.TEXT
                 elif self.spec.spells_nested:
                     columns[name] = spell_values(data, field.starts, field.ends, ends), Kind.TEXT
                 else:
@@ -154,6 +167,7 @@ class JsonLinesReader(TextReader):
             columns[name] = items.lists, items.kind
             records.gaps[Gap.NO_FIELD, name] = items.absent
             records.faults |= items.faults
+        records.unfit_keys = set(records.faults)
         if self.spec.is_keyed_by_record:
             lines = self._as_keys(data, bounds[:-1], ends, outcomes == scanner.READ)
             records.columns.append((lines, Kind.TEXT))
