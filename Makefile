@@ -58,9 +58,10 @@ build/dolma/.ready:
 	$(@D)/bin/pip install --quiet dolma==1.2.1 boto3==1.28.17
 	touch $@
 
+# datatrove hashes text, which xxhash 4 refuses.
 build/datatrove/.ready:
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet datatrove==0.10.1 orjson regex tokenizers xxhash
+	$(@D)/bin/pip install --quiet datatrove==0.10.1 orjson regex tokenizers 'xxhash<4'
 	touch $@
 
 # Without Debian's apt, unpack the source of Linux 6.1 into this folder yourself.
