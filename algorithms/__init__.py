@@ -11,6 +11,7 @@ from freqbeam.algorithms.errors import (
     InputChangedError,
     InputError,
     MismatchError,
+    NotUniqueError,
     OptionError,
     OutputError,
 )
@@ -33,6 +34,7 @@ __all__ = [
     "InputChangedError",
     "InputError",
     "MismatchError",
+    "NotUniqueError",
     "OptionError",
     "OutputError",
     "Overlap",

@@ -1,5 +1,7 @@
 """Errors that a user can act on. Each message is one line that names the cause."""
 
+from typing import Any
+
 from freqbeam.algorithms.messages import Message, Spelling
 
 
@@ -83,6 +85,21 @@ class FormatError(FreqbeamError):
       Traceback (most recent call last):
       freqbeam.algorithms.errors.FormatError: visits.csv: not a freqbeam table or sketch
     """
+
+
+class NotUniqueError(FreqbeamError):
+    """A key occurs more than once, although `expect_unique` was set.
+
+    Attributes:
+      result: the finished `Result`, if `freqbeam.count` raised this.
+
+    Example:
+      >>> freqbeam.count("visits.csv", key="url", expect_unique=True)
+      Traceback (most recent call last):
+      freqbeam.algorithms.errors.NotUniqueError: not unique: 1 key repeats, in 2 records...
+    """
+
+    result: Any = None
 
 
 class AccountingError(FreqbeamError):

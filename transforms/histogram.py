@@ -10,7 +10,7 @@ import apache_beam as beam
 import pyarrow as pa
 from apache_beam.pvalue import AsSingleton, PBegin, PCollection
 
-from freqbeam.algorithms.errors import OptionError
+from freqbeam.algorithms.errors import NotUniqueError, OptionError
 from freqbeam.algorithms.exact.blocks import Ids, count_ids
 from freqbeam.algorithms.exact.layers import FinishedPartition, Layer
 from freqbeam.algorithms.exact.layout import Layout, Method
@@ -80,6 +80,7 @@ class _FromSource(Transform):
         self._method = settings_of(Method, arguments)
         self._ranking = settings_of(Ranking, arguments)
         self._rows = arguments["rows"]
+        self._expect_unique = arguments["expect_unique"]
         self._elements = checked_elements(arguments["elements"])
 
     def _open(self) -> BlockSource:
@@ -95,6 +96,8 @@ class _FromSource(Transform):
         proved = beam.Map(_proved_shard, rules, AsSingleton(counted.totals))
         table = typed(counted.table | "Table" >> proved, TableShard)
         statistics = counted.totals | "Statistics" >> beam.Map(_statistics)
+        if self._expect_unique:
+            statistics |= "Expect unique" >> beam.Map(_if_unique)
         if not self._rows:
             return Histogram(table, statistics)
         return Histogram(table, statistics, self._rows_of(counted, job, source))
@@ -139,6 +142,7 @@ class ExactHistogram:
           min_count: rows of rarer keys are left out. The table and statistics keep them.
           max_count: so are those of more frequent keys.
           limit: only this many of the rest get a row: the most frequent, with ties by key bytes.
+          expect_unique: fails the pipeline with NotUniqueError if any key repeats, even null.
           passes: 1, 2, 3, 5, 7, ...
           seed: of the hash; a fresh one by default.
           absent_error: the largest chance that a key never seen gets a non-zero count.
@@ -156,6 +160,7 @@ class ExactHistogram:
             min_count: int = 1,
             max_count: int | None = None,
             limit: int | None = None,
+            expect_unique: bool = False,
             passes: int = 2,
             seed: int | None = None,
             absent_error: float | None = None,
@@ -204,6 +209,7 @@ class ExactHistogram:
             min_count: int = 1,
             max_count: int | None = None,
             limit: int | None = None,
+            expect_unique: bool = False,
             passes: int = 2,
             seed: int | None = None,
             absent_error: float | None = None,
@@ -226,6 +232,7 @@ class ExactHistogram:
         Args:
           key: a function of a record, or the names of its fields; by default a record is its own
             key. A key is a str, bytes, number, date or time, None, or a flat tuple of those.
+          expect_unique: fails the pipeline with NotUniqueError if a key repeats in a window.
           seed: of the hash; a fresh one by default.
           absent_error: the largest chance that a key never seen gets a non-zero count.
           fingerprint_bits: the same as an `absent_error` of 2^-bits.
@@ -242,6 +249,7 @@ class ExactHistogram:
             self,
             *,
             key: Key | None = None,
+            expect_unique: bool = False,
             seed: int | None = None,
             absent_error: float | None = None,
             fingerprint_bits: int | None = None,
@@ -249,6 +257,7 @@ class ExactHistogram:
         ) -> None:
             super().__init__()
             self._key = key_function(key)
+            self._expect_unique = expect_unique
             self._method = settings_of(Method, locals(), passes=1)
 
         def expand(self, records: PCollection[Any]) -> Histogram:
@@ -261,6 +270,8 @@ class ExactHistogram:
             statistics = table | "Measure" >> beam.Map(_statistics_of_shard)
             if fires_once(records):  # otherwise each pane is one shard
                 statistics |= "Add up" >> per_window(_total, statistics)
+            if self._expect_unique:
+                statistics |= "Expect unique" >> beam.Map(_if_unique)
             return Histogram(table, typed(statistics, Statistics))
 
 
@@ -328,6 +339,15 @@ def _proved_shard(keyed: tuple[int, TableShard], rules: KeyRules, proof: Tally) 
 
 def _statistics(totals: Tally) -> Statistics:
     return Statistics.total([totals.get(Statistics, 0)])
+
+
+def _if_unique(statistics: Statistics) -> Statistics:
+    if statistics.repeated:
+        raise NotUniqueError(
+            f"not unique: {statistics.repeated:,} of the {statistics.distinct:,} keys repeat, "
+            f"one of them {max(statistics.count_of_counts):,} times"
+        )
+    return statistics
 
 
 def _id_partials(keys: list[Any], layout: Layout) -> Iterator[KeyedPartial]:

@@ -70,6 +70,11 @@ class Statistics:
         return sum(self.count_of_counts.values())
 
     @property
+    def repeated(self) -> int:
+        """The number of keys that occur more than once."""
+        return self.distinct - self.count_of_counts.get(1, 0)
+
+    @property
     def f2(self) -> int:
         """The sum of squared counts: the size of the self-join."""
         return sum(count * count * keys for count, keys in self.count_of_counts.items())

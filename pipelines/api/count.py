@@ -2,6 +2,7 @@
 
 from typing import Unpack
 
+from freqbeam.algorithms.errors import NotUniqueError
 from freqbeam.pipelines.api.calls import Call
 from freqbeam.pipelines.api.keywords import (
     Inputs,
@@ -13,8 +14,10 @@ from freqbeam.pipelines.api.keywords import (
     with_keywords_of,
 )
 from freqbeam.pipelines.api.result import Result
+from freqbeam.pipelines.display.uniqueness import verdict_with_worst
 from freqbeam.pipelines.jobs.count import CountOptions
 from freqbeam.pipelines.jobs.count import count as count_job
+from freqbeam.pipelines.jobs.uniqueness import fails_expectation
 
 
 class CountKeywords(
@@ -23,6 +26,7 @@ class CountKeywords(
     weight: str | None
     each: Names | None
     by: Names | None
+    expect_unique: bool
     format: str | None
     min_count: int | None
     max_count: int | None
@@ -44,6 +48,7 @@ def count(inputs: Inputs, **keywords: Unpack[CountKeywords]) -> Result:
       inputs: a file, folder or glob, a Result, a pandas or Polars frame, an Arrow table, or a list
         of those.
       key: the column or columns that make the key.
+      expect_unique: raises NotUniqueError, with the result, if any key repeats, even null.
       output: the result's folder. By default it is a temporary one, which goes with the result.
       runner: "dask", or the name of a Beam runner. By default the job runs here, on every core.
       runner_option: Beam's options, such as `{"project": "shop", "region": "europe-west1"}`.
@@ -57,4 +62,9 @@ def count(inputs: Inputs, **keywords: Unpack[CountKeywords]) -> Result:
         if "output" not in call.given:
             call.store_temporarily()
             call.given.setdefault("row_format", "parquet")  # the quickest to read back
-        return call.result(call.outcome(count_job, paths))
+        result = call.result(call.outcome(count_job, paths))
+    if fails_expectation(result.summary):
+        error = NotUniqueError("{verdict}", verdict=verdict_with_worst(result.summary))
+        error.result = result
+        raise error
+    return result

@@ -4,29 +4,50 @@ from collections.abc import Iterator
 
 from freqbeam.pipelines.display.histogram import job_figures, key_figures, top_keys
 from freqbeam.pipelines.display.text import Figure, columns, key_text, shortened, size
+from freqbeam.pipelines.display.uniqueness import overview_lines, verdict, worst_lines
 from freqbeam.pipelines.jobs.outcomes import Summary
+from freqbeam.pipelines.jobs.uniqueness import Repeats
 
 
 def describe_count(summary: Summary) -> Iterator[str]:
     if "columns" in summary:
-        return _each_column(summary)
-    if "groups" in summary:
-        return _groups(summary)
-    return _one_histogram(summary)
+        yield from _each_column(summary)
+    elif "groups" in summary:
+        yield from _groups(summary)
+    else:
+        yield from _one_histogram(summary)
+    if summary.get("expect_unique"):
+        yield from _answer(summary)
+
+
+def _answer(summary: Summary) -> Iterator[str]:
+    yield ""
+    yield verdict(summary)
+    if "columns" not in summary:
+        yield from worst_lines(Repeats.of(summary).worst, "  ")
 
 
 def _one_histogram(summary: Summary) -> Iterator[str]:
     yield from columns([*_figures(summary), *job_figures(summary)], "<<")
-    yield from top_keys(summary)
+    if not summary.get("expect_unique"):  # its answer lists those that matter
+        yield from top_keys(summary)
 
 
 def _each_column(summary: Summary) -> Iterator[str]:
+    if not summary.get("every_column"):
+        yield from _column_by_column(summary)
+    yield from overview_lines(summary)
+    yield ""
+    records = next((column["records"] for column in summary["columns"].values()), 0)
+    yield from columns([("records", f"{records:,}"), *job_figures(summary)], "<<")
+
+
+def _column_by_column(summary: Summary) -> Iterator[str]:
     for name, column in summary["columns"].items():
         yield f"{name} (in {column['folder']}/)"
         yield from columns(list(_figures(column)), "<<", "  ")
         yield from (f"  {line}".rstrip() for line in top_keys(column))
         yield ""
-    yield from columns(list(job_figures(summary)), "<<")
 
 
 def _groups(summary: Summary) -> Iterator[str]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from freqbeam.pipelines.display.compare import change_lines
+from freqbeam.pipelines.display.uniqueness import describe_repeats, worst_lines
 
 # The fields of a day that `nightly --json` prints.
 DayFigures = dict[str, Any]
@@ -20,7 +21,9 @@ def describe_day(day: DayFigures) -> Iterator[str]:
         )
         yield from (f"  {line}" for line in _details(day))
     if day["alerts"]:
-        yield f"  ALERT: {describe_alerts(day['alerts'])}"
+        yield f"  ALERT: {describe_alerts(day)}"
+    if day.get("repeats"):
+        yield from worst_lines(day["repeats"]["worst"], "    ")
     if day.get("after_alert"):
         yield f"    {describe_earlier_alert(day)}"
     if day.get("changes"):
@@ -57,12 +60,18 @@ def describe_change(date: str, baseline: DayFigures) -> str:
     )
 
 
-def describe_alerts(alerts: list[str]) -> str:
+def describe_alerts(day: DayFigures) -> str:
+    alerts = day["alerts"]
     if "outage" in alerts:
         return "an outage: the day's input is missing or empty"
     if "empty" in alerts:
         return "the day has no records"
-    return f"past the threshold for {', '.join(alerts)}"
+    causes = []
+    if "not_unique" in alerts:
+        causes.append(describe_repeats(day["repeats"]["keys"], day["repeats"]["records"]))
+    if moved := [alert for alert in alerts if alert != "not_unique"]:
+        causes.append(f"past the threshold for {', '.join(moved)}")
+    return "; ".join(causes)
 
 
 def describe_earlier_alert(day: DayFigures) -> str:

@@ -31,9 +31,9 @@ def key_text(key: str | list[str | None] | None) -> str:
     return " | ".join('""' if part == b"" else escape(part) for part in encoded)
 
 
-def shortened(key: str) -> str:
-    half = _KEY_WIDTH // 2
-    return key if len(key) <= _KEY_WIDTH else f"{key[: half - 1]}…{key[-half:]}"
+def shortened(key: str, width: int = _KEY_WIDTH) -> str:
+    half = width // 2
+    return key if len(key) <= width else f"{key[: half - 1]}…{key[-half:]}"
 
 
 def by_reason(counts: Mapping[str, int]) -> str:

@@ -26,6 +26,7 @@ from freqbeam.pipelines.graphs.sketch import SketchBesideCount
 from freqbeam.pipelines.graphs.summary import histogram_summary, job_summary
 from freqbeam.pipelines.launch.runner import Runner
 from freqbeam.transforms.engine.audit.output_figures import RowsMade, StagedFiles, StoredTable
+from freqbeam.transforms.engine.audit.read_figures import KeysRead
 from freqbeam.transforms.engine.audit.summing import SumTallies
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import flat_map, typed
@@ -157,6 +158,7 @@ class _Result:
     def _summary(self, grouping: int, totals: Tally) -> dict[str, Any]:
         output = self.output
         source = self.source
+        repeated = totals.get(Statistics, grouping).repeated
         return {
             "key_columns": [source.columns[grouping]] if output.each else list(source.columns),
             "weight_column": source.files.weight,
@@ -166,6 +168,9 @@ class _Result:
             "limit": output.limit,
             "sort": output.sort,
             "spreadsheet_safe": output.spreadsheet_safe,
+            "nulls": totals.get(KeysRead, grouping).nulls,
+            "repeated": repeated,
+            "unique": repeated == 0,
             "rows": totals.get(RowsMade, grouping).rows,
             **(table_summary(totals, grouping) if self.job.needs.table else {}),
             **histogram_summary(self.job, totals, grouping, source.survey),

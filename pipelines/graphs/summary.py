@@ -159,7 +159,8 @@ def job_summary(by_subfolder: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
     shared = ("key_rules", "passes", "exchange", "seed", "input", "notes")
     sizes = ("table_bytes", "read_bytes", "shuffle_bytes", "broadcast_bytes", "held_bytes")
     added = [name for name in sizes if name in summaries[0]]  # a printed result has no table
-    headline = ("records", "distinct", "f2", "entropy", "top_keys", "remainder", *added)
+    overview = ("records", "distinct", "nulls", "repeated", "unique")
+    headline = (*overview, "f2", "entropy", "top_keys", "remainder", *added)
     columns = {
         summary["key_columns"][0]: {"folder": subfolder}
         | {name: summary[name] for name in headline}

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from freqbeam.algorithms.errors import OptionError
 from freqbeam.algorithms.exact.layout import Method
-from freqbeam.algorithms.options import NAMES, PATH, group, option
+from freqbeam.algorithms.options import NAMES, PATH, SWITCH, group, option
 from freqbeam.dataio.model import progress
 from freqbeam.dataio.model.files import Files
 from freqbeam.dataio.model.read_spec import Purpose
@@ -15,6 +15,7 @@ from freqbeam.pipelines.jobs import destination
 from freqbeam.pipelines.jobs.context import JobContext
 from freqbeam.pipelines.jobs.options import METHOD, OUTPUT, READING, JobOptions
 from freqbeam.pipelines.jobs.outcomes import Published, Submitted, Summary
+from freqbeam.pipelines.jobs.uniqueness import Repeats
 
 if TYPE_CHECKING:
     from freqbeam.algorithms.sketches.settings import Settings
@@ -34,6 +35,7 @@ class CountOptions(JobOptions):
         "count this column on its own, into DIR/COL; repeat for more, or '*' for all",
         metavar="COL",
     )
+    expect_unique: bool = option(False, SWITCH, "exit with 3 if any key, even null, repeats")
     files: Files = group(Files, READING)
     rows: CountOutput = group(CountOutput, OUTPUT)
     method: Method = group(Method, METHOD)
@@ -76,6 +78,9 @@ def count(
         each=bool(options.each),
         is_passing=not destination.is_folder(options.output),
     )
+    if options.expect_unique:
+        rows = _naming_only_repeats(rows, context)
+    extra = _what_was_asked(options) | (extra or {})
     source = _open(options, context)
     progress.expect(source.survey.bytes)
 
@@ -96,7 +101,34 @@ def count(
     destination.note_if_named_as_file(
         options.output, context, format_option="row_format", format=rows.row_format
     )
+    if options.expect_unique and isinstance(outcome, Published):
+        _note_repeated_nulls(outcome.summary)
     return outcome
+
+
+def _naming_only_repeats(rows: CountOutput, context: JobContext) -> CountOutput:
+    """Where nothing is stored, a unique key needs no name, and so no block is read for it."""
+    if not context.placement.wait:
+        raise OptionError("`expect_unique` needs the job's outcome, so leave out `wait=False`")
+    if rows.has_rows or rows.by or not rows.is_passing or rows.max_count:
+        return rows
+    return dataclasses.replace(rows, min_count=max(2, rows.min_count))
+
+
+def _what_was_asked(options: CountOptions) -> Summary:
+    """The fields of the summary that decide how it is shown."""
+    asked = {}
+    if options.expect_unique:
+        asked["expect_unique"] = True
+    if list(options.each) == [_ALL_COLUMNS]:
+        asked["every_column"] = True
+    return asked
+
+
+def _note_repeated_nulls(summary: Summary) -> None:
+    histograms = summary["columns"].values() if "columns" in summary else [summary]
+    if any(Repeats.of(histogram).has_null for histogram in histograms):
+        progress.tell(["null repeats like any other key; `where` can leave such records out"])
 
 
 def _open(options: CountOptions, context: JobContext) -> "FileSource":

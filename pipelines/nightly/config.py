@@ -43,6 +43,7 @@ from freqbeam.pipelines.jobs.sketching import Sketching
 from freqbeam.pipelines.nightly.daily_path import A_DAY, DailyPath
 from freqbeam.pipelines.nightly.days import GROUPS_FOLDER
 from freqbeam.pipelines.nightly.toml_table import TomlTable, by_keyword, spell_in
+from freqbeam.pipelines.nightly.trend import EXPECT_UNIQUE
 
 # Values of options, by name, as the file gives them.
 Given = dict[str, Any]
@@ -146,7 +147,8 @@ class NightlyConfig:
 
     @property
     def thresholds(self) -> dict[str, float]:
-        return dict(self.alert.values)
+        """What raises an alert: the table `[alert]`, and `expect_unique`."""
+        return dict(self.alert.values) | _only(self.plain.values, {EXPECT_UNIQUE})
 
     @property
     def counts_folder(self) -> DailyPath:
@@ -242,7 +244,7 @@ class NightlyConfig:
 
     @property
     def _counting(self) -> Given:
-        given = _without(self.plain.values, _names(Schedule) | _ACCURACY)
+        given = _without(self.plain.values, {*_names(Schedule), *_ACCURACY, EXPECT_UNIQUE})
         return given | dict(self.reading.values)
 
     @property

@@ -16,7 +16,7 @@ from freqbeam.pipelines.nightly.days import Day, Outage
 from freqbeam.pipelines.nightly.first_seen import FirstSeenDay, FirstSeenHistory
 from freqbeam.pipelines.nightly.key_figures import moved_keys, window_keys
 from freqbeam.pipelines.nightly.results import DayResults, Outcome, counted_input
-from freqbeam.pipelines.nightly.trend import OUTAGE, THRESHOLDS, Trend
+from freqbeam.pipelines.nightly.trend import NOT_UNIQUE, OUTAGE, THRESHOLDS, Trend
 
 Figure = TypeVar("Figure")
 _DAY = datetime.timedelta(days=1)
@@ -203,7 +203,8 @@ class _Run:
             figures["rolling"]["distinct"] = keys["distinct"] if keys else None
             figures["new_keys"] = keys["new"] if keys else None
         top = config.count_options(day.date).rows.top
-        if figures["alerts"] and trend.baseline and top:
+        has_moved = any(alert != NOT_UNIQUE for alert in figures["alerts"])
+        if has_moved and trend.baseline and top:
             figures["changes"] = from_rows(
                 "the keys that moved", lambda: moved_keys(trend, top, self._context.runner)
             )

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+from freqbeam.pipelines.jobs.uniqueness import Repeats, is_unique
 from freqbeam.pipelines.nightly.days import Day
 
 # The names in a day's trend file.
@@ -17,6 +18,9 @@ WINDOW_KEYS = "window_keys"
 # The alerts that need no threshold.
 EMPTY = "empty"
 OUTAGE = "outage"
+NOT_UNIQUE = "not_unique"
+# Among the thresholds, the switch for that last one.
+EXPECT_UNIQUE = "expect_unique"
 
 Figures = dict[str, Any]
 Thresholds = Mapping[str, float]
@@ -62,7 +66,7 @@ class Trend:
         if self.baseline:
             since_baseline = {"date": str(self.baseline.date)} | _change(day, self.baseline)
         moved = _past_thresholds(since_baseline, thresholds) if since_baseline else []
-        return {
+        figures = {
             **{name: day.summary[name] for name in _TOTALS},
             "rolling": self._rolling(),
             "change": _change(day, previous) if previous else None,
@@ -70,6 +74,9 @@ class Trend:
             "alerts": self._alerts(moved, thresholds),
             "after_alert": self._after_alert(thresholds) if moved and not day.is_empty else None,
         }
+        if thresholds.get(EXPECT_UNIQUE):
+            figures["repeats"] = Repeats.of(day.summary)._asdict()
+        return figures
 
     def as_last_run(self) -> Figures:
         """The figures under the day's last thresholds, with those remembered that still hold."""
@@ -90,10 +97,12 @@ class Trend:
         }
 
     def _alerts(self, moved: list[str], thresholds: Thresholds) -> list[str]:
-        if not self.day.is_empty:
-            return moved
-        # Where empty days are allowed, their fall to nothing is no news either.
-        return [EMPTY, *moved] if thresholds.get(EMPTY, True) else []
+        if self.day.is_empty:
+            # Where empty days are allowed, their fall to nothing is no news either.
+            return [EMPTY, *moved] if thresholds.get(EMPTY, True) else []
+        if thresholds.get(EXPECT_UNIQUE) and not is_unique(self.day.summary):
+            return [NOT_UNIQUE, *moved]
+        return moved
 
     def _after_alert(self, thresholds: Thresholds) -> Figures | None:
         """The earlier alert that makes the baseline a poor measure, if there is one.

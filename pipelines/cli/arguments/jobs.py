@@ -64,7 +64,7 @@ def run_job(
     options: type[Options],
     args: argparse.Namespace,
     paths: Sequence[str],
-) -> None:
+) -> Outcome:
     """Runs a job on these paths with the options that the flags give, and prints its outcome."""
     declared = list(all_options_of(options))
     given = given_values(args, declared)
@@ -77,6 +77,7 @@ def run_job(
     has_streamed = isinstance(outcome, Published) and given.get("output") == STREAM
     file = sys.stderr if has_streamed else sys.stdout
     terminal.show(outcome.summary, describe(outcome), as_json=args.json, file=file)
+    return outcome
 
 
 def _with_stdin(paths: Sequence[str]) -> tuple[str, ...]:

@@ -5,12 +5,14 @@ import argparse
 
 from freqbeam.pipelines.cli.arguments.jobs import add_inputs, add_job_flags, run_job
 from freqbeam.pipelines.jobs.count import CountOptions, count
+from freqbeam.pipelines.jobs.uniqueness import fails_expectation
 
 EXAMPLES = [
     "freqbeam count visits.csv --key url",
     "freqbeam count logs/ --key url --output counts --format parquet",
     "freqbeam count book.txt --tokens words --lower --sort count --output -",
 ]
+NOT_UNIQUE = 3
 _EVERYDAY = [
     "key",
     "output",
@@ -30,5 +32,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_job_flags(parser, CountOptions, _EVERYDAY)
 
 
-def run(args: argparse.Namespace) -> None:
-    run_job(count, CountOptions, args, args.inputs)
+def run(args: argparse.Namespace) -> int:
+    outcome = run_job(count, CountOptions, args, args.inputs)
+    return NOT_UNIQUE if fails_expectation(outcome.summary) else 0

@@ -15,7 +15,7 @@ from freqbeam.pipelines.cli.report.nightly_page import (
     latest_alert_notice,
     trend_section,
 )
-from freqbeam.pipelines.cli.report.result_page import result_section
+from freqbeam.pipelines.cli.report.result_page import overview_section, result_section
 from freqbeam.pipelines.display.nightly import DayFigures
 from freqbeam.pipelines.nightly.days import Day, Outage, Summary, day_folders
 from freqbeam.pipelines.nightly.trend import OUTAGE, Trend
@@ -36,6 +36,7 @@ def _result(folder: str) -> Iterator[Markup]:
     if "columns" not in summary:
         yield result_section(summary, _heading(summary))
         return
+    yield overview_section(summary)
     for column in summary["columns"].values():
         yield from _result(storage.join(folder, column["folder"]))
 

@@ -28,6 +28,11 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Content]]) -> Markup:
     return tag("div", tag("table", tag("thead", head), tag("tbody", body)), class_="scrolls")
 
 
+def sentence(line: str) -> str:
+    """A line that was written for the terminal, as a sentence."""
+    return f"{line[0].upper()}{line[1:]}."
+
+
 def _spell(value: object) -> str:
     return f"{value:.1f}" if isinstance(value, float) else html.escape(str(value))
 

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from freqbeam.pipelines.cli.report.charts import Axis, Point, plot
-from freqbeam.pipelines.cli.report.markup import Content, Markup, table, tag
-from freqbeam.pipelines.cli.report.result_page import key_cell, null_note
+from freqbeam.pipelines.cli.report.markup import Content, Markup, sentence, table, tag
+from freqbeam.pipelines.cli.report.result_page import key_cell, null_note, repeated_keys
 from freqbeam.pipelines.display.nightly import (
     DayFigures,
     describe_alerts,
@@ -69,7 +69,7 @@ def trend_section(heading: str, days: Sequence[DayFigures]) -> Markup:
 
 def latest_alert_notice(day: DayFigures) -> Markup:
     """A line for the top of the page, since the list of alerts comes after all the plots."""
-    return tag("p", tag("strong", f"{day['date']} has an alert: {describe_alerts(day['alerts'])}."))
+    return tag("p", tag("strong", f"{day['date']} has an alert: {describe_alerts(day)}."))
 
 
 def alerts_section(days: Sequence[DayFigures]) -> Markup:
@@ -82,7 +82,7 @@ def comparison_section(day: DayFigures) -> Markup:
     lines = list(describe_window(day))
     if day["baseline"]:
         lines.insert(0, describe_change(day["date"], day["baseline"]))
-    paragraphs = (tag("p", _sentence(line)) for line in lines)
+    paragraphs = (tag("p", sentence(line)) for line in lines)
     return tag("section", tag("h2", "Compared with earlier days"), paragraphs)
 
 
@@ -135,14 +135,16 @@ def _rows(days: Sequence[DayFigures], series: Sequence[_Series]) -> Iterator[lis
 
 
 def _alert(day: DayFigures) -> Iterator[Markup]:
-    yield tag("h3", f"{day['date']}: {describe_alerts(day['alerts'])}")
+    yield tag("h3", f"{day['date']}: {describe_alerts(day)}")
     if _is_outage(day):
         yield tag("p", tag("code", day["error"]))
         return
+    if "not_unique" in day["alerts"]:
+        yield from repeated_keys(day["repeats"]["worst"])
     if day["baseline"]:
         yield tag("p", f"The change {describe_change(day['date'], day['baseline'])}.")
     if day["after_alert"]:
-        yield tag("p", _sentence(describe_earlier_alert(day)))
+        yield tag("p", sentence(describe_earlier_alert(day)))
     if changes := day["changes"]:
         header = ["the keys that moved most", day["baseline"]["date"], day["date"], "change"]
         yield table(header, [_change_row(change) for change in changes])
@@ -168,7 +170,3 @@ def _span(first: datetime.date, last: datetime.date) -> str:
 
 def _rounded(value: float | None) -> str:
     return "" if value is None else f"{round(value):,}"
-
-
-def _sentence(line: str) -> str:
-    return f"{line[0].upper()}{line[1:]}."

@@ -1,13 +1,14 @@
 """The section of the page that shows one result's summary."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 from freqbeam.pipelines.cli.report.charts import Axis, Point, plot
-from freqbeam.pipelines.cli.report.markup import Content, Markup, table, tag
+from freqbeam.pipelines.cli.report.markup import Content, Markup, sentence, table, tag
 from freqbeam.pipelines.display.records import removals
 from freqbeam.pipelines.display.text import key_text, size
+from freqbeam.pipelines.display.uniqueness import OVERVIEW_HEADER, overview, verdict
 from freqbeam.pipelines.jobs.outcomes import Summary
+from freqbeam.pipelines.jobs.uniqueness import is_unique
 
 Stage = Mapping[str, int]  # the figures of one pass
 Key = str | list[str | None] | None
@@ -19,6 +20,8 @@ _NULL_MEANS = (
 
 def result_section(summary: Summary, heading: str) -> Markup:
     parts = [tag("h2", heading), _headline(summary)]
+    if summary.get("expect_unique"):
+        parts.append(_verdict(summary))
     if "kept" in summary:
         parts.append(tag("p", f"Removed: {', '.join(removals(summary)) or 'none'}."))
     if summary.get("top_keys"):
@@ -34,6 +37,30 @@ def result_section(summary: Summary, heading: str) -> Markup:
     return tag("section", parts)
 
 
+def overview_section(summary: Summary) -> Markup:
+    """A line for each column of a profile."""
+    rows: list[list[Content]] = []
+    for name, distinct, nulls, unique, top in overview(summary):
+        top_cells = [f"{top['count']:,}", key_cell(top["key"])] if top else ["", ""]
+        rows.append([name, distinct, nulls, unique, *top_cells])
+    parts = [tag("h2", "Overview"), tag("div", table(OVERVIEW_HEADER, rows), class_="overview")]
+    if summary.get("expect_unique"):
+        parts.append(_verdict(summary))
+    return tag("section", parts)
+
+
+def repeated_keys(worst: Sequence[Summary]) -> Iterator[Markup]:
+    if worst:
+        rows = [[key_cell(top["key"]), f"{top['count']:,}"] for top in worst]
+        yield table(["the keys that repeat most", "count"], rows)
+        yield from null_note(worst)
+
+
+def _verdict(summary: Summary) -> Markup:
+    text = sentence(verdict(summary))
+    return tag("p", text if is_unique(summary) else tag("strong", text))
+
+
 def key_cell(key: Key) -> Content:
     """A key as a summary holds it. Null stands apart from any text, even the text "null"."""
     cell: list[Content] = []
@@ -47,7 +74,7 @@ def key_cell(key: Key) -> Content:
     return cell
 
 
-def null_note(entries: Sequence[dict[str, Any]]) -> list[Markup]:
+def null_note(entries: Sequence[Summary]) -> list[Markup]:
     """A paragraph that explains null, if the key of some entry holds one."""
     if any(None in _columns_of(entry["key"]) for entry in entries):
         return [tag("p", tag("em", "null"), _NULL_MEANS)]

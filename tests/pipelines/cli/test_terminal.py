@@ -36,7 +36,7 @@ def test_a_mistake_in_a_command_takes_one_line(words, said):
     assert said in error_of(*words.split(), status=2)
 
 
-@pytest.mark.parametrize("name", sorted(COMMANDS.keys() - {"nightly", "report"}))
+@pytest.mark.parametrize("name", COMMANDS)
 def test_the_help_opens_with_examples_that_parse(name):
     command = importlib.import_module(f"freqbeam.pipelines.cli.commands.{name}")
     lines = freqbeam(name, "--help").out.splitlines()

@@ -57,16 +57,23 @@ class Bookkeeping(Sums):
 
 @dataclasses.dataclass(frozen=True)
 class KeysRead:
-    """The total weight of the keys in the first read, and the bytes of the longest."""
+    """The keys of the first read.
+
+    Attributes:
+      weight: of them all.
+      longest: the bytes of the longest.
+      nulls: the weight of those that are null in any column.
+    """
 
     weight: int = 0
     longest: int = 0
+    nulls: int = 0
 
     @classmethod
     def total(cls, parts: Sequence[Self]) -> Self:
         weight = sum(part.weight for part in parts)
         longest = max(part.longest for part in parts)
-        return cls(weight, longest)
+        return cls(weight, longest, sum(part.nulls for part in parts))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,6 +11,7 @@ from freqbeam.algorithms.arrays import Mask, Words
 from freqbeam.algorithms.exact.blocks import Ids
 from freqbeam.algorithms.keys.canonical import KeyBuffer
 from freqbeam.algorithms.keys.hashing import hash_keys
+from freqbeam.algorithms.table.sorted_counts import exact_sum
 from freqbeam.dataio.keys.spelling import plain, to_key_buffer
 from freqbeam.dataio.model.batch import Batch
 
@@ -23,6 +24,16 @@ class Keys(NamedTuple):
     columns: list[pa.Array]
     ids: Ids
     longest: int
+
+    @property
+    def null_weight(self) -> int:
+        """The total weight of the keys that are null in any column."""
+        if not any(column.null_count for column in self.columns):
+            return 0
+        nulls = holding_null(self.columns)
+        if self.ids.weights is None:
+            return int(np.count_nonzero(nulls))
+        return exact_sum(self.ids.weights[nulls])
 
 
 def holding_null(columns: Sequence[pa.Array]) -> Mask:
@@ -57,9 +68,9 @@ class Grouping:
         """
         if batch.ids:
             return Keys([], Ids(*batch.ids), 0)
-        if self.by_group:
-            return _pairs(batch, seed)
         columns = [batch.columns[column] for column in self.columns] or list(batch.columns)
+        if self.by_group:
+            return _pairs(columns, batch, seed)
         weights = batch.weights
         is_dictionary = len(columns) == 1 and pa.types.is_dictionary(columns[0].type)
         if is_dictionary and weights is None and not per_record:
@@ -88,14 +99,14 @@ def _values_and_counts(column: pa.DictionaryArray) -> tuple[pa.Array, Words]:
     return values, counts[used].astype(np.uint64)
 
 
-def _pairs(batch: Batch, seed: int) -> Keys:
+def _pairs(columns: list[pa.Array], batch: Batch, seed: int) -> Keys:
     """The keys of a grouping by group. A pair's id is the hash of its columns' ids end to end.
 
     That way no text is joined.
     """
     words = []
     longest = 0
-    for column in (*batch.columns, *batch.carried):
+    for column in (*columns, *batch.carried):
         is_dictionary = pa.types.is_dictionary(column.type) and not column.null_count
         buffer = to_key_buffer([column.dictionary if is_dictionary else column])
         rows = column.indices.to_numpy() if is_dictionary else slice(None)
@@ -105,7 +116,7 @@ def _pairs(batch: Batch, seed: int) -> Keys:
     joined = np.stack(words, axis=1).view(np.uint8).ravel()
     offsets = np.arange(len(batch) + 1) * (_ID_BYTES * len(words) // 2)
     high, low = hash_keys(KeyBuffer(joined, offsets, None), seed)
-    return Keys(list(batch.columns), Ids(high, low, batch.weights), longest)
+    return Keys(columns, Ids(high, low, batch.weights), longest)
 
 
 def _longest(buffer: KeyBuffer) -> int:

@@ -250,7 +250,7 @@ class _Summariser:
 def _note_batch(hashed: HashedBatch, source: int, tally: Tally) -> None:
     tally.add(ReadStatistics.of(hashed.batch), source)
     for grouping, keys in hashed.keys.items():
-        tally.add(KeysRead(longest=keys.longest), grouping)
+        tally.add(KeysRead(longest=keys.longest, nulls=keys.null_weight), grouping)
     if hashed.ranks:
         for criterion, examples in enumerate(hashed.ranks.examples):
             tally.add(RankKinds(examples), criterion)
