@@ -4,7 +4,6 @@ import collections
 import fnmatch
 import functools
 import json
-import os
 import posixpath
 import re
 from collections.abc import Iterator, Sequence
@@ -146,7 +145,7 @@ class Datasets:
             return
         if self._tree.is_file(path):
             yield name
-        elif not last.startswith("__") and not os.path.islink(path):  # links may form a loop
+        elif not last.startswith("__") and not self._tree.is_link(path):  # links may form a loop
             for below in self._names(path):
                 yield from self._library_sees(root, f"{name}/{below}")
 

@@ -9,7 +9,7 @@ from freqbeam.algorithms.errors import InputError
 from freqbeam.dataio import storage
 from freqbeam.dataio.discovery import hugging_face
 from freqbeam.dataio.discovery.lakehouse.table_formats import ICEBERG_DATA, LOGS, SPARK_DATA
-from freqbeam.dataio.discovery.links import Identities
+from freqbeam.dataio.discovery.links import identity
 from freqbeam.dataio.discovery.patterns import WILDCARD
 from freqbeam.dataio.discovery.result_files import Contents, Sorter, is_report
 from freqbeam.dataio.discovery.snapshots import Snapshots
@@ -31,11 +31,7 @@ def list_files(
     That is the paths as given, and the files of a folder or glob by their names. With `by_commit`,
     those of a lakehouse table are in the order of their commits.
     """
-    identities = Identities()
-    by_identity: dict[str, ListedFile] = {}
-    for listed in Listing(paths, note, by_commit=by_commit).files():
-        by_identity.setdefault(identities.of(listed.path), listed)
-    return list(by_identity.values())
+    return Listing(paths, note, by_commit=by_commit).files()
 
 
 def look_up(path: str) -> ListedFile | None:
@@ -74,8 +70,9 @@ class Listing:
                     _refuse_lost_iceberg_files(contents.data)
                     hugging_face.refuse_whole_cache(contents.data)
 
-    def files(self) -> Iterator[ListedFile]:
-        """The files to read, in input order. Notes tell of the others."""
+    def files(self) -> list[ListedFile]:
+        """The files to read, each once and in input order. Notes tell of the others."""
+        by_identity: dict[tuple[str, str], ListedFile] = {}
         dead = []
         for path, contents in self.inputs.items():
             with naming_failures(path):
@@ -83,12 +80,14 @@ class Listing:
             if not found and any(part.pattern is None for part in contents.reached.tables):
                 dead.append(path)
             self._explain(path, contents, is_empty=not any(listed.size for listed in found))
-            yield from found
+            for listed in found:
+                by_identity.setdefault(identity(self._tree, listed.path), listed)
         if dead:
             self._note(f"passed over, since their table's log does not list them: {some(dead)}")
         for dataset, extras in self._datasets.extras.items():
             self._note(f"{dataset}; passed over: {some(extras)}")
         self._warn_of_unseen_logs()
+        return list(by_identity.values())
 
     def _listed(self, path: str) -> ListedFile:
         return ListedFile.of(self._tree.status(path))

@@ -4,7 +4,7 @@ import fnmatch
 import functools
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 WILDCARD = re.compile(r"[*?[]")
@@ -31,11 +31,7 @@ class Pattern(NamedTuple):
         """A glob's pattern. In Beam's, `**` crosses folders within a name too: `logs**.csv`."""
         parts = [part for part in glob.split("/") if part]
         choices = [_crossings(part) if as_beam else [(part,)] for part in parts]
-        return cls._of(tuple(itertools.chain(*way)) for way in itertools.product(*choices))
-
-    @classmethod
-    def _of(cls, ways: Iterable[_Parts]) -> "Pattern":
-        return cls(frozenset(shorter for way in ways for shorter in _skipping_folders(way)))
+        return _pattern_of(*(tuple(itertools.chain(*way)) for way in itertools.product(*choices)))
 
     @property
     def is_match(self) -> bool:
@@ -57,7 +53,7 @@ class Pattern(NamedTuple):
                     left.append(way)
             elif (not hidden or is_hidden(way[0])) and fnmatch.fnmatchcase(name, way[0]):
                 left.append(way[1:])
-        return self._of(left)
+        return _pattern_of(*left)
 
     def matches(self, path: str) -> bool:
         return functools.reduce(Pattern.after, path.split("/"), self).is_match
@@ -65,6 +61,11 @@ class Pattern(NamedTuple):
 
 EVERYTHING = Pattern(frozenset([()]))
 _NOTHING = Pattern(frozenset())
+
+
+@functools.lru_cache(256)  # it is asked for each file, and has few answers
+def _pattern_of(*ways: _Parts) -> Pattern:
+    return Pattern(frozenset(shorter for way in ways for shorter in _skipping_folders(way)))
 
 
 def _skipping_folders(way: _Parts) -> Iterator[_Parts]:

@@ -82,6 +82,8 @@ class Result:
         summary = self.summary
         if summary.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
             return "a newer freqbeam wrote it"
+        if summary.get("record_format") == "none":
+            return "it has no records (its format is none)"
         if self.holds_records:
             return None
         if summary.get("row_format") == "none":

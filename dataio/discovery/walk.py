@@ -10,7 +10,7 @@ from freqbeam.algorithms.errors import InputError
 from freqbeam.dataio import storage
 from freqbeam.dataio.discovery.lakehouse import table_formats
 from freqbeam.dataio.discovery.lakehouse.table_formats import Table
-from freqbeam.dataio.discovery.patterns import EVERYTHING, WILDCARD, Pattern
+from freqbeam.dataio.discovery.patterns import EVERYTHING, WILDCARD, Pattern, is_hidden
 from freqbeam.dataio.storage import directories
 
 _WITH_FORMAT = re.compile(r"(?P<path>.+)#(?P<format>delta|iceberg)", re.DOTALL)
@@ -71,7 +71,6 @@ class Walker:
         self.tree = directories.Tree()
         self.unseen: set[str] = set()
         self.table_at = functools.cache(self._table_at)
-        self._real = functools.cache(directories.real)
 
     def reach(self, path: str) -> Reached:
         """What an input leads to. Raises InputError or OSError if there is nothing of that name."""
@@ -111,7 +110,7 @@ class Walker:
 
     def table_above(self, folder: str) -> Table | None:
         """The lakehouse table that a folder is, or lies in."""
-        tables = map(self.table_at, directories.folders_from(self._real(folder)))
+        tables = map(self.table_at, directories.folders_from(self.tree.real_folder(folder)))
         return next(filter(None, tables), None)
 
     def _table_at(self, folder: str) -> Table | None:
@@ -127,7 +126,7 @@ class Walker:
             return Reached(path, tables=[TablePart(table, table.root, EVERYTHING)])
         table = self.table_above(folder) if table_formats.may_be_data(path) else None
         if table:
-            real_path = storage.join(self._real(folder), name)
+            real_path = storage.join(self.tree.real_folder(folder), name)
             if table.may_hold(real_path):
                 return Reached(path, tables=[TablePart(table, real_path, None)])
         return Reached(path, [path])
@@ -151,7 +150,7 @@ class Walker:
         visited: set[tuple[str, Pattern]],
         starting: str = "",
     ) -> None:
-        visit = directories.real(folder), pattern
+        visit = self.tree.real_folder(folder), pattern
         if visit in visited:  # links may form a loop
             return
         visited.add(visit)
@@ -172,15 +171,17 @@ class Walker:
             return
         first = len(found.files)
         inside = storage.join(folder, "")
-        for name, is_folder in entries:
-            left = pattern.after(name.lstrip("/"))
-            if is_folder and left.ways:
-                self._walk(found, inside + name, left, visited)
+        for entry in entries:
+            path = inside + entry.name
+            name = entry.name.lstrip("/")
+            left = pattern.after(name)
+            if entry.is_folder and left.ways:
+                self._walk(found, path, left, visited)
             elif left.is_match:
-                found.files.append(inside + name)
+                found.files.append(path)
                 found.is_match = found.is_filled = True
-            elif pattern.after(name.lstrip("/"), even_hidden=True).is_match:
-                found.hidden.append(inside + name)
+            elif is_hidden(name) and pattern.after(name, even_hidden=True).is_match:
+                found.hidden.append(path)
         if table and any(map(table.may_hold, found.files[first:])):
             found.files[first:] = []
             found.tables.append(TablePart(table, folder, pattern))
@@ -191,7 +192,7 @@ class Walker:
         table = self.table_above(found.root) if data else None
         if table is None:
             return
-        start = self._real(found.root)
+        start = self.tree.real_folder(found.root)
         if any(table.may_hold(start + path[len(found.root) :]) for path in data):
             found.files = []
             found.tables.append(TablePart(table, start, pattern))

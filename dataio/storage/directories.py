@@ -78,15 +78,19 @@ class Tree:
         self._prefixes: dict[str, set[str]] = collections.defaultdict(set)  # listed, by folder
         self._objects: dict[str, Status | None] = {}
         self._entries: dict[str, set[Entry]] = {}
+        self._not_links: set[str] = set()  # local paths, as far as their folders have been read
+        self._real_folders: dict[str, str] = {}
 
     def entries(self, folder: str, starting: str = "") -> list[Entry]:
         """A folder's entries, by name. A store has any folder, if only an empty one."""
-        if not storage.is_remote(folder):
-            with os.scandir(folder) as found:
-                entries = [Entry(entry.name, entry.is_dir()) for entry in found]
-        else:
+        if storage.is_remote(folder):
             self._list(folder, starting)
             entries = list(self._entries.get(folder, ()))
+        else:
+            with os.scandir(folder) as scan:
+                found = list(scan)
+            entries = [Entry(entry.name, entry.is_dir()) for entry in found]
+            self._not_links.update(entry.path for entry in found if not entry.is_symlink())
         return sorted(entry for entry in entries if entry.name.startswith(starting))
 
     def first_names(self, folder: str) -> list[str] | None:
@@ -103,6 +107,19 @@ class Tree:
         if not self.is_folder(folder):
             return None
         return [entry.name for entry in self.entries(folder)]
+
+    def is_link(self, path: str) -> bool:
+        return path not in self._not_links and not storage.is_remote(path) and os.path.islink(path)
+
+    def real_folder(self, folder: str) -> str:
+        """What `real` gives, with no call to the system for a folder that was found in another."""
+        if folder not in self._real_folders:
+            if folder in self._not_links:
+                above, name = os.path.split(folder)
+                self._real_folders[folder] = os.path.join(self.real_folder(above), name)
+            else:
+                self._real_folders[folder] = real(folder)
+        return self._real_folders[folder]
 
     def is_folder(self, path: str) -> bool:
         if not storage.is_remote(path):

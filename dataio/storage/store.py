@@ -1,7 +1,6 @@
 """What freqbeam asks of an object store, and what the stores that fsspec reaches have in common."""
 
 import abc
-import dataclasses
 import errno
 import functools
 import os
@@ -23,8 +22,7 @@ _UPLOAD_PART = 16 << 20
 _ERRNO_OF_HTTP = {403: errno.EACCES, 404: errno.ENOENT, 412: errno.EEXIST, 416: errno.ERANGE}
 
 
-@dataclasses.dataclass(frozen=True)
-class Status:
+class Status(NamedTuple):
     """A file as it is at one moment. `version` is its ETag or generation, if it has one."""
 
     path: str
