@@ -9,8 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from freqbeam.algorithms.arrays import Bytes, Offsets
 from freqbeam.algorithms.errors import InputError
-from freqbeam.algorithms.keys.canonical import NULL_PART_MARK, PART_MARK, KeyBuffer, canonical
+from freqbeam.algorithms.keys.canonical import KeyBuffer, canonical
 from freqbeam.dataio.keys.lists import is_lists, rows_of_items
 from freqbeam.dataio.model.batch import Kind
 
@@ -19,6 +20,7 @@ _BINARY_TYPES = (pa.binary(), pa.large_binary(), pa.binary_view())
 _WORTH_A_KERNEL = 1000
 _FIRST_DAY = np.datetime64("0001-01-01")
 _LAST_DAY = np.datetime64("9999-12-31")
+_NO_MOMENT = -(2**63)  # NumPy's NaT
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
@@ -56,8 +58,11 @@ def not_a_key(type_: object) -> InputError:
 
 def to_key_buffer(columns: Sequence[pa.Array]) -> KeyBuffer:
     """The keys made of these spelled columns. One plain column's bytes are not copied."""
-    columns = [plain(column) for column in columns]
-    keys = columns[0] if len(columns) == 1 else _compose(columns)
+    if len(columns) > 1:
+        from freqbeam.algorithms.keys.composite import compose  # which loads LLVM
+
+        return compose([to_key_buffer([column]) for column in columns])
+    keys = plain(columns[0])
     data = np.frombuffer(keys.buffers()[2] or b"", np.uint8)
     nulls = keys.is_null().to_numpy(zero_copy_only=False) if keys.null_count else None
     return KeyBuffer(data, value_offsets(keys).astype(np.int64), nulls)
@@ -115,23 +120,6 @@ def value_bytes(column: pa.Array) -> NDArray[np.uint8]:
     return np.frombuffer(column.buffers()[2] or b"", np.uint8)[offsets[0] : offsets[-1]]
 
 
-def _compose(columns: Sequence[pa.Array]) -> pa.Array:
-    """Keys of several parts: each part after a mark and its length, and a null as a mark alone."""
-    parts = []
-    for column in columns:
-        prefixes = np.empty(len(column), [("mark", "u1"), ("length", "<u4")])
-        prefixes["mark"] = PART_MARK
-        prefixes["length"] = np.diff(value_offsets(column))
-        prefix = pa.Array.from_buffers(pa.binary(5), len(column), [None, pa.py_buffer(prefixes)])
-        prefix = prefix.cast(pa.large_binary())
-        if column.null_count:
-            null_mark = pa.scalar(bytes([NULL_PART_MARK]), pa.large_binary())
-            prefix = pc.if_else(column.is_valid(), prefix, null_mark)
-        parts += [prefix, column.cast(pa.large_binary())]
-    nothing = pa.scalar(b"", pa.large_binary())
-    return pc.binary_join_element_wise(*parts, nothing, null_handling="replace")
-
-
 def _canonical_plain(array: pa.Array) -> tuple[pa.Array, Kind]:
     type_ = array.type
     if type_ in _TEXT_TYPES:
@@ -178,12 +166,22 @@ def _canonical_decimals(array: pa.Array) -> pa.Array:
 
 
 def _canonical_integers(array: pa.Array) -> pa.Array:
-    if array.null_count or len(array) < _WORTH_A_KERNEL:
+    if len(array) < _WORTH_A_KERNEL:
         return array.cast(pa.string())
     from freqbeam.algorithms.keys.digits import decimal_text
 
-    data, offsets = map(pa.py_buffer, decimal_text(array.to_numpy()))
-    return pa.Array.from_buffers(pa.large_binary(), len(array), [None, offsets, data])
+    return _with_nulls_of(array, *decimal_text(array.drop_null().to_numpy()))
+
+
+def _with_nulls_of(array: pa.Array, data: Bytes, offsets: Offsets) -> pa.Array:
+    """A binary array like this one, from the text of those of its values that are not null."""
+    validity = None
+    if array.null_count:
+        is_valid = _flags(array.is_valid())
+        offsets = offsets[np.append(0, np.cumsum(is_valid))]
+        validity = pa.py_buffer(np.packbits(is_valid, bitorder="little"))
+    buffers = [validity, pa.py_buffer(offsets), pa.py_buffer(data)]
+    return pa.Array.from_buffers(pa.large_binary(), len(array), buffers).cast(pa.binary())
 
 
 def _canonical_times(array: pa.Array) -> pa.Array:
@@ -196,6 +194,23 @@ def _canonical_times(array: pa.Array) -> pa.Array:
 
 
 def _canonical_floats(array: pa.Array) -> pa.Array:
+    """A kernel spells the floats of few digits, and Arrow the others."""
+    if len(array) < _WORTH_A_KERNEL:
+        return _floats_by_arrow(array)
+    from freqbeam.algorithms.keys.digits import short_float_text
+
+    with np.errstate(invalid="ignore"):
+        values = array.drop_null().to_numpy().astype(np.float64, copy=False)
+    text = _with_nulls_of(array, *short_float_text(values))
+    is_left = pc.equal(pc.binary_length(text), 0).fill_null(False)
+    if not is_left.true_count:
+        return text
+    if 2 * is_left.true_count > len(array):  # merging would cost more than it spares
+        return _floats_by_arrow(array)
+    return pc.replace_with_mask(text, is_left, _floats_by_arrow(array.filter(is_left)))
+
+
+def _floats_by_arrow(array: pa.Array) -> pa.Array:
     with np.errstate(invalid="ignore"):
         values = array.to_numpy(zero_copy_only=False).astype(np.float64) + 0.0
         whole = np.isfinite(values) & (values == np.floor(values))
@@ -208,6 +223,28 @@ def _canonical_floats(array: pa.Array) -> pa.Array:
 
 
 def _canonical_moments(array: pa.Array) -> tuple[pa.Array, Kind]:
+    """A kernel spells dates and timestamps, unless a year lies outside 1 to 9999."""
+    if len(array) - array.null_count < _WORTH_A_KERNEL:
+        return _moments_by_arrow(array)
+    from freqbeam.algorithms.keys import moments
+
+    present = array.drop_null()
+    if pa.types.is_date(array.type):
+        days = present.cast(pa.date32(), safe=False).view(pa.int32()).to_numpy().astype(np.int64)
+        if int(days.min()) in moments.DAYS and int(days.max()) in moments.DAYS:
+            return _with_nulls_of(array, *moments.date_text(days)), Kind.DATE
+        return _moments_by_arrow(array)
+    ticks = present.view(pa.int64()).to_numpy()
+    per_second = _TICKS_PER_SECOND[array.type.unit]
+    per_day = per_second * moments.SECONDS_PER_DAY
+    extremes = int(ticks.min()), int(ticks.max())
+    if _NO_MOMENT in extremes or any(tick // per_day not in moments.DAYS for tick in extremes):
+        return _moments_by_arrow(array)
+    text = moments.timestamp_text(ticks, per_second, in_utc=bool(array.type.tz))
+    return _with_nulls_of(array, *text), Kind.TEXT
+
+
+def _moments_by_arrow(array: pa.Array) -> tuple[pa.Array, Kind]:
     is_date = pa.types.is_date(array.type)
     naive = array.cast(pa.date32() if is_date else pa.timestamp(array.type.unit), safe=False)
     moments = naive.to_numpy(zero_copy_only=False)
