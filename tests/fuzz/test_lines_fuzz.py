@@ -3,15 +3,19 @@
 import bz2
 import codecs
 import gzip
+import io
 import itertools
 import lzma
 import random
 import re
+import struct
+import zlib
 
 import zstandard
 from read_support import read, write
 
 from freqbeam.algorithms.errors import InputError
+from freqbeam.dataio.formats.common import compression
 from freqbeam.dataio.formats.text import content, lines, paragraphs, window
 
 PIECES = [b"\n", b"\r", b"\r\n", b"a", b" ", "é".encode(), b"\xe9", b"b" * 40]
@@ -81,3 +85,54 @@ def test_damaged_compression_is_refused_or_harmless(tmp_path, rounds):
         else:
             assert found.keys == data.splitlines(), seed
     assert refused > 250 * rounds
+
+
+def gzip_member(rng):
+    """With any of a header's optional fields, as bgzip and web archives have some."""
+    data = b"".join(b"%d\n" % rng.randrange(50) for _ in range(rng.choice([0, 1, 30, 100])))
+    flags = rng.randrange(32)
+    fields = {4: b"\6\0BC\2\0ab", 8: b"name.txt\0", 16: b"comment\0"}
+    header = b"\x1f\x8b\x08" + bytes([flags]) + bytes(6)
+    header += b"".join(field for flag, field in fields.items() if flags & flag)
+    if flags & 2:
+        header += struct.pack("<H", zlib.crc32(header) & 0xFFFF)
+    body = zlib.compress(data, rng.choice([0, 1, 6]), wbits=-15)
+    padding = bytes(rng.choice([0, 0, 5]))
+    return header + body + struct.pack("<II", zlib.crc32(data), len(data)) + padding
+
+
+def by_zlib(stored):
+    content = b""
+    while stored := stored.lstrip(b"\0"):
+        member = zlib.decompressobj(31)
+        content += member.decompress(stored)
+        if not member.eof:
+            raise EOFError
+        stored = member.unused_data
+    return content
+
+
+def by_freqbeam(stored):
+    return b"".join(compression.decompress(io.BytesIO(stored), "gzip"))
+
+
+def test_gzip_is_read_or_refused_as_by_zlib_wherever_its_chunks_end(monkeypatch, rounds):
+    def outcome(decompress, stored):
+        try:
+            return decompress(stored)
+        except compression.FAILURES:
+            return None
+
+    refused = 0
+    for seed in range(2000 * rounds):
+        rng = random.Random(seed)
+        monkeypatch.setattr(compression, "_STORED_CHUNK", rng.choice([1, 7, 37, 100, 65536]))
+        monkeypatch.setattr(compression, "_DECODED_CHUNK", rng.choice([5, 100, 1 << 18]))
+        stored = bytearray().join(gzip_member(rng) for _ in range(rng.randint(1, 3)))
+        if seed % 2:
+            at = rng.randrange(2, len(stored))
+            stored[at : at + rng.choice([1, 1, 4, 999])] = rng.randbytes(rng.randrange(2))
+        expected = outcome(by_zlib, bytes(stored))
+        assert outcome(by_freqbeam, bytes(stored)) == expected, seed
+        refused += expected is None
+    assert 700 * rounds < refused <= 1000 * rounds

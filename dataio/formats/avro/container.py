@@ -1,11 +1,11 @@
 """Avro's object container: a header, then compressed blocks that each end with its sync marker."""
 
 import io
-import zlib
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
 import pyarrow as pa
+from isal import isal_zlib
 
 from freqbeam.algorithms.errors import InputError
 from freqbeam.dataio.formats.common import compression
@@ -114,14 +114,14 @@ class Container:
         if self.codec == "null":
             return stored
         if self.codec == "deflate":
-            inflater = zlib.decompressobj(-zlib.MAX_WBITS)
+            inflater = isal_zlib.decompressobj(-isal_zlib.MAX_WBITS)
             data = inflater.decompress(stored, self._limit + 1)
             self._within_limit(len(data))
             return data
         if self.codec == "snappy":
             size = self._within_limit(_read_varint(io.BytesIO(stored)))
             data = pa.decompress(memoryview(stored)[:-4], size, "snappy", asbytes=True)
-            if zlib.crc32(data) != int.from_bytes(stored[-4:], "big"):
+            if isal_zlib.crc32(data) != int.from_bytes(stored[-4:], "big"):
                 raise ValueError("its checksum is wrong")
             return data
         if self.codec == "lz4":  # not in the specification; this is how fastavro writes it

@@ -3,12 +3,14 @@
 import bz2
 import lzma
 import os
-import zlib
 from collections.abc import Callable, Mapping
 from typing import BinaryIO
 
 import fastavro
 import pyarrow as pa
+from isal import isal_zlib
+
+from freqbeam.dataio.formats.common.compression import DEFLATE_LEVEL
 
 # Adds the bytes of so many records to a file, as one block.
 AddBlock = Callable[[memoryview, int], None]
@@ -16,7 +18,7 @@ AddBlock = Callable[[memoryview, int], None]
 _COMPRESSORS: dict[str, Callable[[memoryview], bytes | memoryview]] = {
     "null": lambda data: data,
     "snappy": lambda data: pa.compress(data, "snappy"),
-    "deflate": lambda data: zlib.compress(data, wbits=-zlib.MAX_WBITS),
+    "deflate": lambda data: isal_zlib.compress(data, DEFLATE_LEVEL, -isal_zlib.MAX_WBITS),
     "zstandard": lambda data: pa.compress(data, "zstd"),
     "bzip2": bz2.compress,
     "xz": lzma.compress,
@@ -37,7 +39,7 @@ def start_container(
 
     def add_block(data: memoryview, records: int) -> None:
         stored = _COMPRESSORS[codec](data)
-        checksum = zlib.crc32(data).to_bytes(4, "big") if codec == "snappy" else b""
+        checksum = isal_zlib.crc32(data).to_bytes(4, "big") if codec == "snappy" else b""
         fastavro.schemaless_writer(file, "long", records)
         fastavro.schemaless_writer(file, "long", len(stored) + len(checksum))
         file.write(stored)

@@ -2,18 +2,17 @@
 
 import bz2
 import contextlib
-import functools
-import gzip
 import io
 import lzma
 import re
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, BinaryIO, Protocol
+from typing import TYPE_CHECKING, BinaryIO, Protocol, cast
 
 import pyarrow as pa
 import zstandard
+from isal import igzip, isal_zlib
 
 from freqbeam.dataio.storage.failures import one_line
 
@@ -41,7 +40,17 @@ class Writable(Protocol):
 
 EXTENSIONS = (".gz", ".gzip", ".bgz", ".bz2", ".xz", ".zst", ".zstd", ".lz4")
 WRITTEN_EXTENSIONS = {"gzip": ".gz", "bz2": ".bz2", "xz": ".xz", "zstd": ".zst", "lz4": ".lz4"}
-FAILURES = (OSError, EOFError, lzma.LZMAError, zlib.error, zstandard.ZstdError, pa.ArrowException)
+FAILURES = (
+    OSError,
+    EOFError,
+    lzma.LZMAError,
+    zlib.error,
+    cast(type[Exception], isal_zlib.error),  # its stub calls the class an instance
+    zstandard.ZstdError,
+    pa.ArrowException,
+)
+# ISA-L's levels go up to 3. This one is about as good as zlib's 3, and five times as quick.
+DEFLATE_LEVEL = 2
 
 _MAGIC = re.compile(
     rb"(?P<gzip>\x1f\x8b)"
@@ -50,11 +59,16 @@ _MAGIC = re.compile(
     rb"|(?P<zstd>\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18)"  # or a skippable frame
     rb"|(?P<lz4>\x04\x22\x4d\x18)"
 )
-_DECOMPRESSORS: dict[str, Callable[[], _Decompressor]] = {
-    "gzip": functools.partial(zlib.decompressobj, 16 + zlib.MAX_WBITS),
-    "bz2": bz2.BZ2Decompressor,
-    "xz": lzma.LZMADecompressor,
-}
+_GZIP_START = b"\x1f\x8b\x08"
+_GZIP_FIXED_HEADER = 10
+_GZIP_WINDOW_BITS = 16 + zlib.MAX_WBITS
+
+# The flags of a gzip header, from RFC 1952.
+_HAS_EXTRA = 0x04
+_HAS_NAME = 0x08
+_HAS_COMMENT = 0x10
+_RESERVED = 0xE0
+
 _STORED_CHUNK = 64 << 10
 _DECODED_CHUNK = 256 << 10
 _LONG_WINDOW_CHUNK = 1 << 10  # it may decode to 32,768 times as much
@@ -72,8 +86,13 @@ def detect_compression(head: bytes) -> str | None:
 
 def decompress(stored: BinaryIO, compression: str) -> Iterator[bytes]:
     """Every member in turn, in bounded chunks. Damage or an early end raises one of `FAILURES`."""
-    if compression in _DECOMPRESSORS:
-        return _members(stored, _DECOMPRESSORS[compression])
+    match compression:
+        case "gzip":
+            return _members(stored, _gzip_decompressor)
+        case "bz2":
+            return _members(stored, lambda _: bz2.BZ2Decompressor())
+        case "xz":
+            return _members(stored, lambda _: lzma.LZMADecompressor())
     return _frames(stored, compression)
 
 
@@ -93,7 +112,7 @@ def compressing(file: BinaryIO, compression: str | None) -> AbstractContextManag
     """
     match compression:
         case "gzip":
-            return gzip.GzipFile("", "wb", 3, file, mtime=0)
+            return igzip.IGzipFile("", "wb", DEFLATE_LEVEL, file, mtime=0)
         case "bz2":
             return bz2.BZ2File(file, "wb")
         case "xz":
@@ -149,13 +168,18 @@ def _long_window_frames(stored: BinaryIO) -> Iterator[bytes]:
         data = frame.unused_data or stored.read(_LONG_WINDOW_CHUNK)
 
 
-def _members(stored: BinaryIO, new_decompressor: Callable[[], _Decompressor]) -> Iterator[bytes]:
-    """`BZ2File` and `LZMAFile` would take a damaged later member for the end of the file."""
+def _members(
+    stored: BinaryIO, new_decompressor: Callable[[bytes], _Decompressor]
+) -> Iterator[bytes]:
+    """The content of each member, whose first bytes `new_decompressor` gets to see.
+
+    `BZ2File` and `LZMAFile` would take a damaged later member for the end of the file.
+    """
     data = stored.read(_STORED_CHUNK)
     while data:
         data = data.lstrip(b"\0")  # members may be padded
         if data:
-            member = new_decompressor()
+            member = new_decompressor(data)
             yield from _member(stored, member, data)
             data = member.unused_data
         data = data or stored.read(_STORED_CHUNK)
@@ -165,11 +189,34 @@ def _member(stored: BinaryIO, member: _Decompressor, data: bytes) -> Iterator[by
     """The content of the member that begins with `data`."""
     while not member.eof:
         chunk = member.decompress(data, _DECODED_CHUNK)
-        data = getattr(member, "unconsumed_tail", b"")  # only zlib hands input back
+        data = getattr(member, "unconsumed_tail", b"")  # only gzip's hands input back
         if chunk:
             yield chunk
         elif not member.eof and not data:
             data = _more(stored, _STORED_CHUNK)
+
+
+def _gzip_decompressor(start: bytes) -> _Decompressor:
+    """ISA-L is three times as quick as zlib, but fails on a header that comes in two calls."""
+    if _has_whole_gzip_header(start):
+        return isal_zlib.decompressobj(_GZIP_WINDOW_BITS)
+    return zlib.decompressobj(_GZIP_WINDOW_BITS)
+
+
+def _has_whole_gzip_header(data: bytes) -> bool:
+    """Whether the data begins with a sound header. zlib says what is wrong with any other."""
+    if len(data) < _GZIP_FIXED_HEADER or not data.startswith(_GZIP_START):
+        return False
+    flags = data[len(_GZIP_START)]
+    end = _GZIP_FIXED_HEADER
+    if flags & _HAS_EXTRA:
+        end += 2 + int.from_bytes(data[end : end + 2], "little")
+    for text in (_HAS_NAME, _HAS_COMMENT):
+        if flags & text:
+            end = data.find(b"\0", end) + 1
+            if not end:
+                return False
+    return not flags & _RESERVED and end + 2 <= len(data)  # a checksum may follow
 
 
 def _more(stored: BinaryIO, size: int) -> bytes:
