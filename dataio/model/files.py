@@ -142,7 +142,7 @@ class Files:
         "input per unit of work, as in 64M",
     )
     max_record_size: int = option(
-        16 << 20, integer(1, _LARGEST_RECORD_SIZE, kind="size"), "the longest record accepted"
+        128 << 20, integer(1, _LARGEST_RECORD_SIZE, kind="size"), "the longest record accepted"
     )
 
     def __post_init__(self) -> None:

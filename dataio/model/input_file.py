@@ -40,6 +40,10 @@ class InputFile:
             self.whole = data
         return data
 
+    def keep_head(self, head: bytes) -> None:
+        """Takes the first bytes from an earlier read of the same version, before any look."""
+        self._bytes.kept.add(0, len(head), head)
+
     def load(self) -> None:
         """Fetches a small file whole, in one request."""
         with self.open() as stream:

@@ -7,6 +7,7 @@ from typing import Self
 
 from freqbeam.algorithms.cost.sizing import block_growth
 from freqbeam.algorithms.errors import InputError
+from freqbeam.dataio.formats.text.heads import Heads
 from freqbeam.dataio.model.batch import Batch
 from freqbeam.dataio.model.block_source import BlockLimit, SizeEstimate
 from freqbeam.dataio.model.files import Files, with_larger_blocks
@@ -27,11 +28,13 @@ class FileSource:
 
     Attributes:
       peers: all the inputs, this one too, whose keys are compared. See `comparable`.
+      heads: the first bytes of the files whose parts this process has read.
     """
 
     spec: ReadSpec
     survey: Survey
     peers: tuple[ReadSpec, ...] = ()
+    heads: Heads = dataclasses.field(default_factory=Heads, compare=False, repr=False)
 
     @classmethod
     def open(
@@ -73,7 +76,8 @@ class FileSource:
     def read(
         self, split: bytes, *, whole: bool = False, meter: ReadMeter | None = None
     ) -> Iterator[Batch]:
-        return read_split(self.spec, FileSplit.from_bytes(split), whole=whole, meter=meter)
+        planned = FileSplit.from_bytes(split)
+        return read_split(self.spec, planned, whole=whole, meter=meter, heads=self.heads)
 
     def check_unchanged(self, split: bytes) -> None:
         splits.check_unchanged(FileSplit.from_bytes(split))

@@ -12,6 +12,7 @@ from freqbeam.dataio.formats.common.columns import select_columns
 from freqbeam.dataio.formats.common.reader import Records, Unit
 from freqbeam.dataio.formats.csv.joined import Joined, alike_runs
 from freqbeam.dataio.formats.detection import looks_like_text, open_reader
+from freqbeam.dataio.formats.text.heads import Heads
 from freqbeam.dataio.keys.spelling import plain
 from freqbeam.dataio.keys.value_types import Widening
 from freqbeam.dataio.model.batch import BATCH_BYTES, BATCH_ROWS, Batch, common_kind
@@ -33,7 +34,12 @@ _SMALL_BATCH_BYTES = BATCH_BYTES // 8
 
 
 def read_split(
-    spec: ReadSpec, split: FileSplit, *, whole: bool = False, meter: ReadMeter | None = None
+    spec: ReadSpec,
+    split: FileSplit,
+    *,
+    whole: bool = False,
+    meter: ReadMeter | None = None,
+    heads: Heads | None = None,
 ) -> Iterator[Batch]:
     """Streams a split's records. A batch may be empty and only tell of records that were dropped.
 
@@ -41,7 +47,7 @@ def read_split(
       InputChangedError: a file is not as it was when the split was planned.
       InputError: a file or, without `skip_malformed`, a record cannot be read.
     """
-    fetched = _fetch(split.parts, meter)
+    fetched = _fetch(split.parts, meter, heads or Heads())
     if whole or spec.wants_whole_records:
         for part, file in zip(split.parts, fetched, strict=True):
             yield from _read_part(spec, file, part.span, split.widenings, whole)
@@ -49,7 +55,7 @@ def read_split(
         yield from _merge_small(_read_keys(spec, split, fetched))
 
 
-def _fetch(parts: Iterable[FilePart], meter: ReadMeter | None) -> Iterator[InputFile]:
+def _fetch(parts: Iterable[FilePart], meter: ReadMeter | None, heads: Heads) -> Iterator[InputFile]:
     """The parts' files. Small ones are in memory, and from a store several come at once."""
 
     def load(part: FilePart) -> InputFile:
@@ -67,6 +73,7 @@ def _fetch(parts: Iterable[FilePart], meter: ReadMeter | None) -> Iterator[Input
         file = InputFile(part.listed, meter)
         if part.unit == Unit.BYTES:
             file.expect_ends([part.stop])
+            heads.supply(file, part.start)
         return file
 
     runs = itertools.groupby(parts, lambda part: (_is_small(part), is_remote(part.listed.path)))

@@ -11,8 +11,8 @@ import pytest
 from read_support import read, write
 
 from freqbeam.algorithms.errors import InputError
-from freqbeam.dataio.formats.csv import reader
-from freqbeam.dataio.formats.text import lines, window
+from freqbeam.dataio.formats.csv import cutting, reader
+from freqbeam.dataio.formats.text import content, lines, window
 
 NAMES = ["a", "b"]
 
@@ -25,6 +25,8 @@ def rows_of(tmp_path, monkeypatch):
         monkeypatch.setattr(lines, "WINDOW_BYTES", rng.choice([1, 16, 4096]))
         monkeypatch.setattr(window, "BATCH_ROWS", rng.choice([2, 1000]))
         monkeypatch.setattr(reader, "HEAD_BYTES", rng.choice([8, 64, 4096]))
+        monkeypatch.setattr(cutting, "_FIRST_LOOK_BACK", rng.choice([8, 64, 4096]))
+        monkeypatch.setattr(content, "_FIRST_CHUNK", rng.choice([8, 64, 4096]))
         path = write(tmp_path / "in.csv", rng.choice([bytes, bytes, gzip.compress])(text.encode()))
         found = read(path, key=NAMES, block_size=rng.choice([19, 64, 10**6]), **options)
         return [[cell.decode() for cell in row] for row in found.keys], len(found.malformed)
@@ -121,3 +123,29 @@ def test_quotes_that_are_text_never_cost_a_row_of_tsv(rows_of, rounds):
             stopped += "joins several lines" in str(error)
         assert rows_of(rng, text, quotes=False) == (rows, 0), seed
     assert stopped > 10 * rounds
+
+
+def test_a_part_that_is_wrongly_trusted_stops_the_job(tmp_path, monkeypatch, rounds):
+    monkeypatch.setattr(cutting, "_PLAIN_ROWS", 12)
+    monkeypatch.setattr(cutting, "FURTHEST_REACH", 40)
+    monkeypatch.setattr(lines, "HEAD_BYTES", 64)  # so that no quote shows in the head
+    refused = 0
+    for seed in range(200 * rounds):
+        rng = random.Random(seed)
+        end = rng.choice(["\n", "\r\n"])
+        parts = [f"1,2{end}"] * 9 + [end, "3", '"']
+        fields = ["x"] * 30 + [
+            "".join(rng.choices(parts, k=rng.randrange(25))) if rng.random() < 0.1 else "y"
+            for _ in range(30)
+        ]
+        buffer = io.StringIO()
+        csv.writer(buffer, lineterminator=end).writerows([["a", "b"], *([f, 0] for f in fields)])
+        path = write(tmp_path / "in.csv", buffer.getvalue())
+        try:
+            found = read(path, key="a", block_size=rng.choice([5, 20, 33, 90]), skip_malformed=True)
+        except InputError as error:
+            assert "look like rows" in str(error), seed
+            refused += 1
+        else:
+            assert (found.keys, found.dropped) == ([one.encode() for one in fields], {}), seed
+    assert 20 * rounds < refused < 180 * rounds

@@ -1,8 +1,9 @@
-"""CSV and TSV, cut at any byte without a guess about quoted line ends."""
+"""The reader of CSV and TSV."""
 
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -16,15 +17,17 @@ from freqbeam.dataio.formats.text.content import HEAD_BYTES, Content
 from freqbeam.dataio.formats.text.lines import TextReader
 from freqbeam.dataio.formats.text.window import Window
 from freqbeam.dataio.model.batch import Kind
-from freqbeam.dataio.model.input_file import MOST_KEPT
 from freqbeam.dataio.model.read_spec import ReadSpec
 from freqbeam.dataio.model.whole_records import Shape
 from freqbeam.dataio.values.forms import LIKELY_POINT, UNKNOWN_MARK
 from freqbeam.dataio.values.recognition import evident_mark
 
+if TYPE_CHECKING:
+    from freqbeam.dataio.formats.csv.cutting import Cutter
+
 _HEAD_LINES = 8
+_LEAST_REMOTE_PART = 16 << 20
 _MARK_SAMPLE_BYTES = 256 << 10
-_ESCAPES = re.compile(rb'\\.|""', re.DOTALL)
 _QUOTED = re.compile(rb'"[^"]*"')
 _ALWAYS_QUOTING = ",;"  # tools that write other delimiters often write text as it is
 
@@ -44,6 +47,10 @@ class DelimitedReader(TextReader):
         self.dialect = dialect
         self._marks: dict[str, int] = {}
         self._doubts_quotes = self._may_be_unquoted(head[dialect.preamble :])
+        # A line with an odd number of quotes shows that fields of several lines do occur here.
+        spans_lines = any(line.count(b'"') % 2 for line in head)
+        self._may_trust_rows = not spans_lines and not self.files.escape
+        self._cutter: Cutter | None = None
         self._format = "tsv" if usual_delimiter == "\t" else "csv"
         self._header = b"".join(head[dialect.preamble - dialect.header_lines : dialect.preamble])
         self.origin += sum(map(len, head[: dialect.preamble]))
@@ -91,8 +98,8 @@ class DelimitedReader(TextReader):
     def extent(self, names: Sequence[str]) -> Extent:
         extent = super().extent(names)
         if self.files.quotes and storage.is_remote(self.listed.path):
-            # Then all that `_cannot_be_quoted` fetches belongs to the part.
-            least = min(self.files.max_record_size, MOST_KEPT)
+            # A look ahead for quotes then seldom fetches bytes that belong to another part.
+            least = min(self.files.max_record_size, _LEAST_REMOTE_PART)
             return dataclasses.replace(extent, least_part=least)
         return extent
 
@@ -109,6 +116,16 @@ class DelimitedReader(TextReader):
             self._marks[name] = mark
         return self._marks[name]
 
+    def read(
+        self, names: Sequence[str], part: range | None, whole: bool = False
+    ) -> Iterator[Records]:
+        from freqbeam.dataio.formats.csv.cutting import Cutter
+
+        self._cutter = None
+        if part is not None and self.files.quotes:
+            self._cutter = Cutter(self, part, may_trust=self._may_trust_rows)
+        yield from super().read(names, part, whole)
+
     def scan(self, window: Window, names: Sequence[str]) -> tuple[Offsets, Records]:
         from freqbeam.dataio.formats.csv import scanner
         from freqbeam.dataio.formats.text import spans
@@ -118,6 +135,8 @@ class DelimitedReader(TextReader):
         for slot, name in enumerate(names):
             slots[self.columns.index(name)] = slot
         bounds, widths, starts, ends = scanner.scan(window, self.shape, slots)
+        if self._cutter:
+            self._cutter.check_last_record(window.offset + int(bounds[-1]))
         if self._doubts_quotes:
             self._refuse_joined_rows(window, bounds)
         if self.listed.is_result:  # there the empty key is "", and an empty field is null
@@ -163,16 +182,7 @@ class DelimitedReader(TextReader):
         return self._width_fault(width) + escapes
 
     def first_record(self, part: range) -> int:
-        from freqbeam.dataio.formats.csv import scanner
-
-        if not self.files.quotes:
-            return super().first_record(part)
-        state = self._state_at(part.start - 1)
-        for offset, chunk in self.content.chunks(part.start - 1, part.stop, HEAD_BYTES):
-            state, line_end = scanner.follow(chunk, state, self.shape, first_only=True)
-            if line_end >= 0:
-                return self.content.after_lines(offset + line_end, 1, part.stop)
-        return part.stop
+        return self._cutter.first_record() if self._cutter else super().first_record(part)
 
     def _may_be_unquoted(self, lines: Sequence[bytes]) -> bool:
         """Whether quotes may be mere text: no option, and none of these lines, needs them."""
@@ -181,65 +191,6 @@ class DelimitedReader(TextReader):
         delimiter = self.dialect.delimiter.encode()
         between = len(self.columns) - 1
         return all(line.count(delimiter) == between for line in lines if b'"' in line)
-
-    def _state_at(self, offset: int) -> int:
-        """The state that a parser which began at the origin is in when it comes to `offset`.
-
-        Start a little earlier in every state at once. Quotes soon bring the states together. Where
-        there are none, being inside quotes is ruled out if it implies a record, before or after
-        `offset`, that would stop the job in the part where it begins. If two states are still left,
-        go further back, as far as the origin.
-        """
-        from freqbeam.dataio.formats.csv import scanner
-
-        limit = self.files.max_record_size
-        reach = min(HEAD_BYTES, limit + 1)
-        while True:
-            anchor = max(offset - reach, self.origin)
-            states = scanner.states(self.shape, at_origin=anchor == self.origin)
-            possible = self._follow_states(states, anchor, offset)
-            is_first_try = reach <= HEAD_BYTES and len(possible) == 2
-            if is_first_try and scanner.QUOTED in possible and self._cannot_be_quoted(offset):
-                possible.remove(scanner.QUOTED)
-            if len(possible) == 1:
-                return possible.pop()
-            reach = limit + 1 if reach <= limit else reach * 8
-
-    def _follow_states(self, states: range, start: int, stop: int) -> set[int]:
-        """What these states at `start` become by `stop`, unless a record grows too long."""
-        from freqbeam.dataio.formats.csv import scanner
-
-        record_starts = dict.fromkeys(states, start)
-        for at, chunk in self.content.chunks(start, stop):
-            followed: dict[int, int] = {}
-            for state, record_start in record_starts.items():
-                state, line_end = scanner.follow(chunk, state, self.shape)
-                if line_end >= 0:
-                    record_start = at + line_end + 1
-                if at + len(chunk) - record_start <= self.files.max_record_size:
-                    followed[state] = max(record_start, followed.get(state, 0))
-            if not followed:
-                raise self.oversize(at + len(chunk) - 1)
-            record_starts = followed
-        return set(record_starts)
-
-    def _cannot_be_quoted(self, offset: int) -> bool:
-        """Whether a quoted field that held `offset` would be too long, or never end soundly.
-
-        Looking ahead costs little, since those bytes must be read in any case.
-        """
-        for _, chunk in self.content.chunks(offset, offset + self.files.max_record_size):
-            if self.dialect.backslashes and b"\\" in chunk:
-                chunk = _ESCAPES.sub(b"__", chunk)
-                if chunk.endswith(b"\\"):
-                    return False
-            if b'"' not in chunk:
-                continue
-            quote = chunk.replace(b'""', b"__").find(b'"')
-            if quote >= 0:
-                may_end = chunk[quote + 1 : quote + 2] in f"{self.dialect.delimiter}\r\n".encode()
-                return not may_end and not self.files.skip_malformed
-        return True
 
     def _escape_advice(self, raw: bytes) -> str:
         if b'\\"' not in raw or not self.files.quotes:

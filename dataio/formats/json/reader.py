@@ -217,7 +217,7 @@ class JsonLinesReader(TextReader):
             verdict = _is_in_lines(head[self.origin :])
             if verdict is not None or len(head) < size or size > self.files.max_record_size:
                 return verdict is not False
-            size *= 4
+            size = min(4 * size, self.files.max_record_size + 1)
 
     def _spelling(self, name: str) -> str | None:
         """The name as the first records spell it, if they have it."""

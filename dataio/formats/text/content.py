@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
 
 HEAD_BYTES = 64 << 10
+_FIRST_CHUNK = 1 << 10
+_LARGEST_CHUNK = 1 << 20
 _INNER_SAMPLE = 16 << 10
 _COMPRESSED_SAMPLE = 2 << 20
 _LINE_ENDS = {False: re.compile(rb"\n"), True: re.compile(rb"\r\n?|\n")}  # by `lone_cr`
@@ -93,22 +95,27 @@ class Content:
         with self.open(offset, keep=True) as stream:
             return stream.read(size)
 
-    def chunks(self, start: int, stop: int, size: int = 1 << 20) -> Iterator[tuple[int, bytes]]:
-        """Consecutive stretches of a range, each after its offset."""
-        with self.open(start, keep=storage.is_remote(self.listed.path)) as stream:
+    def chunks(self, start: int, stop: int, *, keep: bool = False) -> Iterator[tuple[int, bytes]]:
+        """Consecutive stretches of a range, each after its offset.
+
+        They begin small and grow, so that a search which ends early reads little in vain.
+        """
+        size = min(_FIRST_CHUNK, HEAD_BYTES)
+        with self.open(start, keep=keep or storage.is_remote(self.listed.path)) as stream:
             while start < stop:
                 chunk = stream.read(min(size, stop - start))
                 if not chunk:
                     return
                 yield start, chunk
                 start += len(chunk)
+                size = min(2 * size, _LARGEST_CHUNK)
 
     def after_lines(self, start: int, count: int, stop: int) -> int:
         """The offset past the next `count` line ends; `stop` or later if there are too few."""
         if count == 0:
             return start
         pending = b""  # a CR that an LF in the next chunk may belong to
-        for offset, chunk in self.chunks(start, stop + 1, HEAD_BYTES):
+        for offset, chunk in self.chunks(start, stop + 1):
             lines = pending + chunk
             origin = offset - len(pending)
             pending = b"\r" if lines.endswith(b"\r") else b""

@@ -55,7 +55,7 @@ class TextReader(Reader):
         if b"\n" in head or len(head) < HEAD_BYTES:
             return b"\n" not in head and b"\r" in head
         has_cr = False
-        for _, chunk in self.content.chunks(0, self.files.max_record_size + HEAD_BYTES, HEAD_BYTES):
+        for _, chunk in self.content.chunks(0, self.files.max_record_size + HEAD_BYTES):
             if b"\n" in chunk:
                 return False
             has_cr |= b"\r" in chunk
@@ -77,7 +77,7 @@ class TextReader(Reader):
                 return found[:-1]
             if size > self.files.max_record_size:
                 raise self.oversize(self.origin)
-            size *= 4
+            size = min(4 * size, self.files.max_record_size + 1)
         return []
 
     def extent(self, names: Sequence[str]) -> Extent:
@@ -130,7 +130,7 @@ class TextReader(Reader):
             while not window.final and window.offset + window.at < stop:
                 if window.filled - window.at > self.files.max_record_size:
                     raise self.oversize(window.offset + window.at)
-                window.slide(keep=keep)
+                window.slide(keep=keep, most=self.files.max_record_size + 1)
                 # Past the end of a part, only the rest of its last record is needed.
                 needed = max(stop - window.offset, 2 * window.filled) + _OVERSHOOT
                 capacity = min(len(window.data) // 2, needed)

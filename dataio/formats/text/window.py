@@ -34,14 +34,16 @@ class Window:
         """Room for where each record of a batch begins, and where the last ends."""
         return np.empty(min(BATCH_ROWS, self.stop - self.at) + 1, np.int64)
 
-    def slide(self, *, keep: bool) -> None:
-        """Drops the records already read, and grows if one record fills the window.
+    def slide(self, *, keep: bool, most: int) -> None:
+        """Drops the records already read, and grows if one record fills it: to `most` at most.
 
         With `keep`, it moves to new memory and leaves the old to those who hold its records.
         """
         rest = self.data[self.at : self.filled]
         if 2 * len(rest) == len(self.data):
-            self.data = np.empty(2 * len(self.data), np.uint8)
+            # The last step is never a small one, since both copies are in memory for a moment.
+            size = 4 * len(rest) if 8 * len(rest) <= most else most
+            self.data = np.empty(2 * size, np.uint8)
         elif keep and self.at:
             self.data = np.empty_like(self.data)
         self.data[: len(rest)] = rest

@@ -10,6 +10,7 @@ import pytest
 from read_support import read, read_spec, write
 
 from freqbeam.algorithms.errors import InputError
+from freqbeam.dataio.formats.csv import cutting
 from freqbeam.dataio.formats.csv import reader as delimited
 from freqbeam.dataio.formats.text import lines
 from freqbeam.dataio.model.files import Files
@@ -44,6 +45,8 @@ def shrink_buffers(monkeypatch, rng):
     monkeypatch.setattr(lines, "WINDOW_BYTES", rng.choice([1, 16, 4096]))
     monkeypatch.setattr("freqbeam.dataio.formats.text.window.BATCH_ROWS", rng.choice([2, 1000]))
     monkeypatch.setattr(delimited, "HEAD_BYTES", rng.choice([1, 8, 64]))
+    monkeypatch.setattr(cutting, "_FIRST_LOOK_BACK", rng.choice([1, 8, 64]))
+    monkeypatch.setattr("freqbeam.dataio.formats.text.content._FIRST_CHUNK", rng.choice([1, 8, 64]))
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -86,6 +89,16 @@ def test_a_long_quoted_field_that_looks_like_records(tmp_path):
     field = "1,2\n" * 100_000
     path = write(tmp_path / "in.csv", f'a,b\nx,y\n"{field}",z\nv,w\n')
     assert read(path, key="a", block_size=30_000).keys == [b"x", field.encode(), b"v"]
+
+
+def test_such_a_field_far_from_the_head_is_read_or_refused_and_never_misread(tmp_path):
+    field = "1,2\n" * 100_000
+    path = write(tmp_path / "in.csv", "a,b\n" + "x,y\n" * 50_000 + f'"{field}",z\nv,w\n')
+    expected = [b"x"] * 50_000 + [field.encode(), b"v"]
+    assert read(path, key="a").keys == expected
+    with pytest.raises(InputError, match="look like rows; `escape='quote'`"):
+        read(path, key="a", block_size=100_000, skip_malformed=True)
+    assert read(path, key="a", block_size=100_000, escape="quote").keys == expected
 
 
 def test_quotes_that_read_as_well_inside_out(tmp_path):
@@ -248,6 +261,7 @@ def test_backslashes_past_the_sample_are_caught_or_learnt_from_another_file(tmp_
 def test_rare_quotes_read_the_same_however_they_are_cut(tmp_path, monkeypatch, seed):
     rng = random.Random(seed)
     monkeypatch.setattr(delimited, "HEAD_BYTES", 8)
+    monkeypatch.setattr(cutting, "_FIRST_LOOK_BACK", 8)
     rare = ["", "1,2\n" * 9, "\n" + "1,2\n" * 9, ",", '"']
     rows = [[rng.choice(rare) if rng.random() < 0.1 else "x" for _ in "ab"] for _ in range(40)]
     csv.writer(buffer := io.StringIO()).writerows([["a", "b"], *rows])

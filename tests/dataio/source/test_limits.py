@@ -1,4 +1,4 @@
-"""Files that decode to far more than the memory that the reader is allowed."""
+"""The most that a read may take: of memory for a huge file or record, and of its file's bytes."""
 
 import gzip
 import io
@@ -8,7 +8,11 @@ import zlib
 
 import fastavro
 import pytest
-from read_support import write
+from read_support import read, write
+
+from freqbeam.dataio.model.files import Files
+from freqbeam.dataio.source.file_source import FileSource
+from freqbeam.dataio.storage.meter import ReadMeter
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's RLIMIT_DATA")
 
@@ -50,6 +54,34 @@ def avro_bomb():
     fastavro.schemaless_writer(file, "long", 1)
     fastavro.schemaless_writer(file, "bytes", mebibyte * 4096)
     return file.getvalue() + b"s" * 16
+
+
+def test_a_record_as_long_as_a_large_source_file_is_read(tmp_path):
+    text = "#define A 1\\n" * (2 * MEBIBYTE)
+    path = write(tmp_path / "in.jsonl", f'{{"id": 1}}\n{{"text": "{text}", "id": 2}}\n{{"id": 3}}')
+    assert read(path, key="id").keys == [b"1", b"2", b"3"]
+
+
+@pytest.mark.parametrize("block_size", [128 << 10, 1 << 20])
+@pytest.mark.parametrize(
+    ("name", "header", "row"),
+    [
+        ("in.txt", "", "{},some text\n"),
+        ("in.jsonl", "", '{{"k": {}}}\n'),
+        ("plain.csv", '"k","v"\n', "{},some text\n"),
+        ("quoted.csv", "k,v\n", '{},"some\ntext"\n'),
+    ],
+)
+def test_a_pass_reads_little_more_than_its_input(tmp_path, name, header, row, block_size):
+    path = write(tmp_path / name, header + "".join(map(row.format, range(200_000))))
+    source = FileSource.open(
+        Files(path, key=() if name == "in.txt" else "k", block_size=block_size)
+    )
+    meter = ReadMeter()
+    splits = source.plan()
+    keys = sum(len(batch) for split in splits for batch in source.read(split, meter=meter))
+    assert keys == 200_000 and len(splits) >= 7
+    assert meter.fetched <= 1.1 * path.stat().st_size
 
 
 def test_huge_files_stream_and_huge_records_are_refused(tmp_path):

@@ -1,0 +1,140 @@
+"""Finds the first record of a part of a CSV file, in which a line end may lie inside quotes.
+
+Nothing near an offset need show whether a quote is open there, so there are two ways to tell.
+
+- The *search* follows the parser's states until one is left. In a file with no quotes, that reads
+  as far ahead as the longest record allowed, which can be many times the part.
+- So where a part begins with plain rows, and has no quote for as far as `_reach` looks, it is
+  *trusted* to begin outside quotes. The part before it knows the truth, and stops the job if that
+  trust was wrong.
+"""
+
+import re
+
+from freqbeam.dataio.formats.csv import scanner
+from freqbeam.dataio.formats.text.lines import TextReader
+
+FURTHEST_REACH = 16 << 20
+_PLAIN_ROWS = 64 << 10  # the bytes at the start of a trusted part that must look like rows
+_FIRST_LOOK_BACK = 1 << 10
+_ESCAPES = re.compile(rb'\\.|""', re.DOTALL)
+
+
+class Cutter:
+    """The edges of one part. A file's parts are all of one size, to within a byte."""
+
+    def __init__(self, reader: TextReader, part: range, *, may_trust: bool) -> None:
+        self._reader = reader
+        self._content = reader.content
+        self._shape = reader.shape
+        self._limit = reader.files.max_record_size
+        self._part = part
+        self._may_trust = may_trust
+
+    def first_record(self) -> int:
+        """The offset of the part's first record; its stop or later if it has none."""
+        start = self._part.start - 1
+        stop = self._part.stop
+        if self._is_trusted(start, _reach(len(self._part))):
+            return self._content.after_lines(start, 1, stop)
+        state = self._search(start)
+        for offset, chunk in self._content.chunks(start, stop):
+            state, line_end = scanner.follow(chunk, state, self._shape, first_only=True)
+            if line_end >= 0:
+                return self._content.after_lines(offset + line_end, 1, stop)
+        if state in (scanner.QUOTED, scanner.AFTER_BACKSLASH):
+            self._refuse_wrong_trust()
+        return stop
+
+    def check_last_record(self, end: int) -> None:
+        """Raises InputError if the next part takes the rest of this record for rows."""
+        if end - self._part.stop >= _PLAIN_ROWS:
+            self._refuse_wrong_trust()
+
+    def _refuse_wrong_trust(self) -> None:
+        """The next part begins inside a record, so any line ends that it trusts are in quotes."""
+        if self._is_trusted(self._part.stop - 1, _reach(len(self._part) - 1)):
+            escape = "backslash" if self._shape.backslashes else "quote"
+            raise self._reader.failure(
+                self._part.stop,
+                "the file was cut inside a long quoted field whose lines look like rows; "
+                f"`escape={escape!r}` cuts it with more care",
+            )
+
+    def _is_trusted(self, offset: int, reach: int) -> bool:
+        if not self._may_trust:
+            return False
+        first = self._content.read(offset, _PLAIN_ROWS)
+        if b'"' in first or not self._are_rows(first):
+            return False
+        rest = self._content.chunks(offset + len(first), offset + reach, keep=True)
+        return not any(b'"' in chunk for _, chunk in rest)
+
+    def _are_rows(self, text: bytes) -> bool:
+        """Whether the text has whole lines, and each is blank or has the cells of a row."""
+        lines = text.splitlines() if self._shape.lone_cr else text.split(b"\n")
+        delimiter = self._shape.delimiter.encode()
+        between = len(self._shape.names) - 1
+        whole = lines[1:-1]
+        return bool(whole) and all(
+            one.count(delimiter) == between or not one.strip() for one in whole
+        )
+
+    def _search(self, offset: int) -> int:
+        """The state that a parser which began at the origin is in when it comes to `offset`.
+
+        Start a little earlier in every state at once. Quotes soon bring the states together. Where
+        there are none, being inside quotes is ruled out if it implies a record, before or after
+        `offset`, that would stop the job in the part where it begins. If two states are still left,
+        go further back, as far as the origin.
+        """
+        origin = self._reader.origin
+        look_back = min(_FIRST_LOOK_BACK, self._limit + 1)
+        has_looked_ahead = False
+        while True:
+            anchor = max(offset - look_back, origin)
+            states = scanner.states(self._shape, at_origin=anchor == origin)
+            possible = self._follow(states, anchor, offset)
+            if len(possible) == 2 and scanner.QUOTED in possible and not has_looked_ahead:
+                has_looked_ahead = True
+                if self._cannot_be_quoted(offset):
+                    possible.remove(scanner.QUOTED)
+            if len(possible) == 1:
+                return possible.pop()
+            look_back *= 8
+
+    def _follow(self, states: range, start: int, stop: int) -> set[int]:
+        """What these states at `start` become by `stop`, unless a record grows too long."""
+        record_starts = dict.fromkeys(states, start)
+        for at, chunk in self._content.chunks(start, stop):
+            followed: dict[int, int] = {}
+            for state, record_start in record_starts.items():
+                state, line_end = scanner.follow(chunk, state, self._shape)
+                if line_end >= 0:
+                    record_start = at + line_end + 1
+                if at + len(chunk) - record_start <= self._limit:
+                    followed[state] = max(record_start, followed.get(state, 0))
+            if not followed:
+                raise self._reader.oversize(at + len(chunk) - 1)
+            record_starts = followed
+        return set(record_starts)
+
+    def _cannot_be_quoted(self, offset: int) -> bool:
+        """Whether a quoted field that held `offset` would be too long, or never end soundly."""
+        for _, chunk in self._content.chunks(offset, offset + self._limit, keep=True):
+            if self._shape.backslashes and b"\\" in chunk:
+                chunk = _ESCAPES.sub(b"__", chunk)
+                if chunk.endswith(b"\\"):
+                    return False
+            if b'"' not in chunk:
+                continue
+            quote = chunk.replace(b'""', b"__").find(b'"')
+            if quote >= 0:
+                may_end = chunk[quote + 1 : quote + 2] in f"{self._shape.delimiter}\r\n".encode()
+                return not may_end and not self._reader.files.skip_malformed
+        return True
+
+
+def _reach(part_size: int) -> int:
+    """How far a part must be free of quotes to be trusted. Those bytes are kept for its read."""
+    return max(_PLAIN_ROWS, min(part_size, FURTHEST_REACH))
