@@ -176,6 +176,7 @@ def _with_usable_ids(
 ) -> list[Result]:
     alike = []
     for result in results:
+        _check_same_definitions(result, source)
         if cause := _mismatch(result, source, columns):
             _fall_back_on_records(result, cause)
         else:
@@ -243,6 +244,17 @@ def key_difference(
     if is_whole:  # its columns are whichever the input has
         return None
     return _column_difference(columns or source.columns, summary["key_columns"])
+
+
+def _check_same_definitions(result: Result, source: FileSource) -> None:
+    """A result's records lack those that it took for duplicates, so they are no stand-in here."""
+    if result.rules.derivation != source.files.rules.derivation:
+        raise MismatchError(
+            "this job and {folder} differ in {rules}, so its ids cannot serve; to compare with "
+            "just the records that it kept, give {folder}/records-*",
+            folder=result.folder,
+            rules=differing(source.files.rules, result.rules),
+        )
 
 
 def _mismatch(result: Result, source: FileSource, columns: Sequence[str]) -> str | None:

@@ -7,18 +7,15 @@ Its plain keys are those of `Schedule` and the options of `count`, and `[dedup]`
 import contextlib
 import dataclasses
 import datetime
-import hashlib
-import json
+import functools
 import math
 import os
 import tomllib
 import zoneinfo
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 from freqbeam.algorithms.errors import FreqbeamError, OptionError
-from freqbeam.algorithms.exact.layout import Method
-from freqbeam.algorithms.keys.rules import KeyRules
 from freqbeam.algorithms.messages import NamedOption, Part
 from freqbeam.algorithms.options import (
     INPUTS,
@@ -42,11 +39,19 @@ from freqbeam.pipelines.jobs.dedup import DedupOptions
 from freqbeam.pipelines.jobs.sketching import Sketching
 from freqbeam.pipelines.nightly.daily_path import A_DAY, DailyPath
 from freqbeam.pipelines.nightly.days import GROUPS_FOLDER
+from freqbeam.pipelines.nightly.job_settings import (
+    ANY_DAY,
+    METHOD,
+    READING,
+    Given,
+    JobSettings,
+    inherited_by_dedup,
+    names_of,
+    only,
+    without,
+)
 from freqbeam.pipelines.nightly.toml_table import TomlTable, by_keyword, spell_in
 from freqbeam.pipelines.nightly.trend import EXPECT_UNIQUE
-
-# Values of options, by name, as the file gives them.
-Given = dict[str, Any]
 
 _MOST_DAYS = 100_000  # keeps every date within the calendar
 _THRESHOLD = number("a number above 0", lambda change: 0 < change < math.inf)
@@ -76,18 +81,7 @@ class _Alert:
     empty: bool = option(True, SWITCH, "whether a day with no records alerts")
 
 
-def _names(settings: type) -> set[str]:
-    return {one.name for one in all_options_of(settings)}
-
-
-_READING = _names(Files) - {"key", "weight"}
-_METHOD = _names(Method)
 _ACCURACY = {"epsilon", "confidence"}
-_NO_EFFECT = {"exchange", "expected_keys"}  # on what a day stores
-# `by` starts a job of its own, which takes these options and no others of the rows.
-_ONLY_OF_GROUPS = {"by"}
-_ALSO_OF_GROUPS = {"key", "weight", "row_format", "top", "spreadsheet_safe", *_READING, *_METHOD}
-
 _SET_BY_THE_NIGHT = {"output", "overwrite", "each", "against", "against_key", "keep_ids"}
 
 _PLAIN_KEYS = by_keyword(
@@ -97,12 +91,12 @@ _PLAIN_KEYS = by_keyword(
         *(one for one in options_of(Sketching) if one.name in _ACCURACY),
     ]
 )
-_READING_KEYS = {one.name: one for one in options_of(Files) if one.name in _READING}
+_READING_KEYS = {one.name: one for one in options_of(Files) if one.name in READING}
 _ALERT_KEYS = by_keyword(options_of(_Alert))
 _DEDUP_KEYS = by_keyword(
     one
     for one in all_options_of(DedupOptions)
-    if one.name == "output" or one.name not in _SET_BY_THE_NIGHT | _METHOD
+    if one.name == "output" or one.name not in _SET_BY_THE_NIGHT | METHOD
 )
 
 
@@ -148,7 +142,7 @@ class NightlyConfig:
     @property
     def thresholds(self) -> dict[str, float]:
         """What raises an alert: the table `[alert]`, and `expect_unique`."""
-        return dict(self.alert.values) | _only(self.plain.values, {EXPECT_UNIQUE})
+        return dict(self.alert.values) | only(self.plain.values, {EXPECT_UNIQUE})
 
     @property
     def counts_folder(self) -> DailyPath:
@@ -158,9 +152,9 @@ class NightlyConfig:
     def first_seen_folder(self) -> DailyPath | None:
         return DailyPath(self.dedup.values["output"], self.folder) if self.dedup else None
 
-    @property
-    def has_groups(self) -> bool:
-        return bool(self.plain.values.get("by"))
+    @functools.cached_property
+    def jobs(self) -> JobSettings:
+        return JobSettings.of(self._counting, self._deduplicating)
 
     def today(self, now: datetime.datetime) -> datetime.date:
         return now.astimezone(zoneinfo.ZoneInfo(self.schedule.timezone)).date()
@@ -169,61 +163,25 @@ class NightlyConfig:
         return self.today(now) - datetime.timedelta(days=1)
 
     def count_options(self, date: datetime.date, *, overwrite: bool = False) -> CountOptions:
-        given = _without(self._counting, _ONLY_OF_GROUPS)
-        output = self.counts_folder.on(date)
-        return CountOptions.of(paths=self._input(date), output=output, overwrite=overwrite, **given)
+        given = self.jobs.counts | {"output": self.counts_folder.on(date), "overwrite": overwrite}
+        return CountOptions.of(paths=self._input(date), **given)
 
     def group_options(self, date: datetime.date, *, overwrite: bool = False) -> CountOptions:
-        given = _only(self._counting, _ONLY_OF_GROUPS | _ALSO_OF_GROUPS)
         output = storage.join(self.counts_folder.on(date), GROUPS_FOLDER)
-        return CountOptions.of(paths=self._input(date), output=output, overwrite=overwrite, **given)
+        given = self.jobs.groups | {"output": output, "overwrite": overwrite}
+        return CountOptions.of(paths=self._input(date), **given)
 
     def dedup_options(self, date: datetime.date, **of_tonight: object) -> DedupOptions:
         """The options of `[dedup]`, with any that depend on the history."""
         assert self.first_seen_folder is not None
-        method = _only(self._counting, (_METHOD & _names(DedupOptions)) - {"seed"})
-        given = self._deduplicating | method | of_tonight
-        output = self.first_seen_folder.on(date)
-        return DedupOptions.of(paths=self._input(date), output=output, keep_ids=True, **given)
+        given = self.jobs.first_seen | of_tonight | {"output": self.first_seen_folder.on(date)}
+        return DedupOptions.of(paths=self._input(date), keep_ids=True, **given)
 
     @property
     def sketch_settings(self) -> Settings:
         """The settings of every day's sketch. Sketches must merge, so their seed is never fresh."""
         seed = self.plain.values.get("seed", DEFAULT_SEED)
-        return Settings(seed=seed, **_only(self.plain.values, _ACCURACY))
-
-    # Stored days hold the digests below, so a config must always give the same ones. That is why
-    # options that came later count only if they are given.
-
-    @property
-    def count_digest(self) -> str:
-        """A hash of the settings that decide a day's counts."""
-        options, sketch = self.count_options(A_DAY), self.sketch_settings
-        first = {
-            "key": options.files.key,
-            "weight": options.files.weight,
-            "reading": _only(self._counting, _READING),
-            "row_format": options.rows.row_format,
-            "min_count": options.rows.min_count,
-            "top": options.rows.top,
-            "passes": options.method.passes,
-            "epsilon": sketch.epsilon,
-            "confidence": sketch.confidence,
-            "seed": sketch.seed,
-        }
-        later = _without(self._counting, {*first, *_READING, *_ONLY_OF_GROUPS, *_NO_EFFECT})
-        return _digest(list(first.values()), later)
-
-    @property
-    def group_digest(self) -> str:
-        later = _only(self._counting, _ONLY_OF_GROUPS - {"by"})
-        return _digest([self.count_digest, self.group_options(A_DAY).rows.by], later)
-
-    @property
-    def dedup_digest(self) -> str:
-        reading = _only(self._deduplicating, {"key", *_READING})
-        later = _without(self._deduplicating, {*reading, "record_format"})
-        return _digest([reading, self._deduplicating.get("record_format")], later)
+        return Settings(seed=seed, **only(self.plain.values, _ACCURACY))
 
     def spell(self, named: NamedOption) -> Part:
         """An option of the day's count, as the file has it or would have it."""
@@ -244,19 +202,14 @@ class NightlyConfig:
 
     @property
     def _counting(self) -> Given:
-        given = _without(self.plain.values, {*_names(Schedule), *_ACCURACY, EXPECT_UNIQUE})
+        given = without(self.plain.values, {*names_of(Schedule), *_ACCURACY, EXPECT_UNIQUE})
         return given | dict(self.reading.values)
 
     @property
     def _deduplicating(self) -> Given:
-        """`[dedup]` reads as the count does. It also has its key and rules, unless it has a key."""
-        assert self.dedup is not None
-        key = self._counting.get("key", [])
-        inherited = {"key": [key] if isinstance(key, str) else key}
-        inherited |= _only(self._counting, _READING)
-        if "key" in self.dedup.values:
-            inherited = _without(inherited, _names(KeyRules))
-        return inherited | _without(self.dedup.values, {"output"})
+        if self.dedup is None:
+            return {}
+        return inherited_by_dedup(self._counting, without(self.dedup.values, {"output"}))
 
     def _check(self) -> None:
         try:
@@ -285,9 +238,8 @@ class NightlyConfig:
     def _check_counts(self) -> None:
         if twice := self.reading.values.keys() & self.plain.values.keys():
             raise OptionError(f"`{min(twice)}` is given twice: also in [reading]")
-        rows = self.count_options(A_DAY).rows
-        if self.has_groups:
-            self.group_options(A_DAY)
+        without_dedup = JobSettings.of(self._counting, {})  # whose mistakes are spelled its own way
+        rows = CountOptions.of(**ANY_DAY, **without_dedup.counts).rows
         leaves_keys_out = rows.min_count > 1 or rows.max_count or rows.limit or not rows.has_rows
         if self.schedule.rolling_exact and (leaves_keys_out or rows.spreadsheet_safe):
             raise OptionError(
@@ -305,16 +257,3 @@ class NightlyConfig:
 def _check_daily(folder: DailyPath) -> None:
     if not folder.differs_each_day:
         raise OptionError("`output` needs {date}, so that each day has a folder of its own")
-
-
-def _only(given: Mapping[str, Any], names: set[str]) -> Given:
-    return {name: value for name, value in given.items() if name in names}
-
-
-def _without(given: Mapping[str, Any], names: set[str]) -> Given:
-    return {name: value for name, value in given.items() if name not in names}
-
-
-def _digest(first: list[object], later: Given) -> str:
-    settings = [*first, later] if later else first
-    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:16]

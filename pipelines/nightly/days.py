@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self, cast
 
 from freqbeam.algorithms import F2Sketch
 from freqbeam.algorithms.errors import MismatchError
-from freqbeam.algorithms.keys.rules import KeyRules
+from freqbeam.algorithms.keys.rules import KeyRules, rules_of
 from freqbeam.dataio import storage
 from freqbeam.dataio.model import progress
 from freqbeam.dataio.results.manifest import SUMMARY, read_summary
@@ -72,6 +72,7 @@ class Subject(NamedTuple):
     key: tuple[str, ...]
     rules: KeyRules
     weight: str | None
+    where: str | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,11 +106,11 @@ class Day:
     def trend_file(self) -> TrendFile:
         return TrendFile(self.folder)
 
-    @property
+    @functools.cached_property
     def subject(self) -> Subject:
-        settings = self.sketch.settings
-        key = tuple(name.strip().casefold() for name in settings.key or ())
-        return Subject(key, settings.rules, self.summary["weight_column"])
+        key = tuple(name.strip().casefold() for name in self.sketch.settings.key or ())
+        rules = rules_of(self.summary)
+        return Subject(key, rules, self.summary["weight_column"], rules.derivation.where)
 
     def fits(self, other: "Day") -> bool:
         """Whether the two days counted the same thing, and their sketches merge."""
@@ -135,23 +136,22 @@ class Day:
     @functools.cached_property
     def groups(self) -> Summary | None:
         """The summary of the day's `by`, if it has one."""
-        return self._of_same_input(storage.join(self.folder, GROUPS_FOLDER))
+        summary = nightly_summary(storage.join(self.folder, GROUPS_FOLDER))
+        if summary and summary["input"]["fingerprint"] == self.summary["input"]["fingerprint"]:
+            return summary
+        return None  # none, or one left over from before the day was counted again
 
     @functools.cached_property
     def first_seen(self) -> Summary | None:
         """The summary of the day's `[dedup]`, if it has one."""
         place = self._places.get("first_seen")
-        return self._of_same_input(_resolved(place, self.folder)) if place else None
+        if place is None:
+            return None
+        return nightly_summary(_resolved(place, self.folder)) or None
 
     @property
     def _places(self) -> dict[str, str]:
         return self.trend_file.recall(_PLACES) or {}
-
-    def _of_same_input(self, folder: str) -> Summary | None:
-        summary = nightly_summary(folder)
-        if summary and summary["input"]["fingerprint"] == self.summary["input"]["fingerprint"]:
-            return summary
-        return None
 
 
 class Outage(NamedTuple):

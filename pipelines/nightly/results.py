@@ -46,7 +46,10 @@ class DayResults:
             count(options, self.context, sketch=config.sketch_settings, extra=extra)
 
         source = FileSource.open(counted_input(config, self.date))
-        stamp = {"settings": config.count_digest, "window_days": config.schedule.window_days}
+        stamp = {
+            "settings": config.jobs.count_digest(config.sketch_settings),
+            "window_days": config.schedule.window_days,
+        }
         return self._ensure(config.counts_folder.on(self.date), source, stamp, write)
 
     def groups(self) -> Outcome:
@@ -57,7 +60,8 @@ class DayResults:
 
         folder = storage.join(config.counts_folder.on(self.date), GROUPS_FOLDER)
         source = FileSource.open(counted_input(config, self.date))
-        outcome = self._ensure(folder, source, {"settings": config.group_digest}, write)
+        stamp = {"settings": config.jobs.group_digest(config.sketch_settings)}
+        outcome = self._ensure(folder, source, stamp, write)
         return outcome | {"groups": nightly_summary(folder)["groups"]}
 
     def first_seen_source(self) -> FileSource:
@@ -83,7 +87,7 @@ class DayResults:
 
         folder = history.output.on(self.date)
         stamp = {
-            "settings": self.config.dedup_digest,
+            "settings": self.config.jobs.dedup_digest(),
             "history": history.versions_before(self.date),
         }
         outcome = self._ensure(folder, source, stamp, write, fits_history)

@@ -106,7 +106,7 @@ class _Run:
         day.remember_places(config.counts_folder, config.first_seen_folder)
 
         notes: list[str] = []
-        if config.has_groups:
+        if config.jobs.groups:
             outcome["by"] = results.groups()
         if config.first_seen_folder:
             with config.spelling_as_dedup():
@@ -157,7 +157,9 @@ class _Run:
 
     def _has_all_input(self, day: FirstSeenDay) -> bool:
         """Whether a day can be redone. Old logs get deleted, and a part would give fewer keys."""
-        return self._input_files(day.date) >= max(1, day.summary["input"]["files"])
+        read = day.summary["input"]
+        files_then = read["files"] + read.get("skipped_files", 0)
+        return self._input_files(day.date) >= max(1, files_then)
 
     def _input_files(self, date: datetime.date) -> int:
         try:

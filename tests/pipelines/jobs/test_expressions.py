@@ -101,10 +101,10 @@ def test_a_reference_takes_the_definitions_and_not_the_predicate(log, tmp_path):
 def test_stored_ids_serve_only_the_same_definition(log, tmp_path):
     first = tmp_path / "first"
     result_of("dedup", log, *PAGE, "--key", "page", "--keep-ids", "--output", first)
-    for path in first.glob("records-*"):
-        path.unlink()
     again = "dedup", log, "--key", "page", "--against", first, "--output", tmp_path / "second"
     assert "page=lower(url)" in error_of(*again, "--define", "page=lower(url)")
+    for path in first.glob("records-*"):
+        path.unlink()
     assert result_of(*again, *PAGE, "--define", "x=1", "--where", "id > x")["kept"] == 0
 
 

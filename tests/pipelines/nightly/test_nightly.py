@@ -164,7 +164,7 @@ def test_a_day_is_redone_only_for_settings_that_decide_what_it_stores(tmp_path):
     def digests(text):
         (tmp_path / "job.toml").write_text(f'{CONFIG}{text}\n[dedup]\noutput = "new/{{date}}"')
         config = NightlyConfig.load(str(tmp_path / "job.toml"))
-        return config.count_digest, config.dedup_digest
+        return config.jobs.count_digest(config.sketch_settings), config.jobs.dedup_digest()
 
     assert digests("") == digests('exchange = "routed"\ntop = 10\nlookback_days = 2')
     assert digests("lower = true") == digests("[reading]\nlower = true") != digests("")
@@ -198,6 +198,8 @@ def test_yesterday_is_reckoned_in_the_time_zone(tmp_path):
         (CONFIG + '[dedup]\noutput = "counts/{date}"', "[dedup] output must differ"),
         (CONFIG + '[dedup]\noutput = "{date}"\nngrams = 2', "[dedup] ngrams needs [dedup] tokens"),
         (CONFIG + '[dedup]\noutput = "{date}"\nagainst = "x"', "[dedup] against is not among"),
+        (CONFIG + 'where = "random() < 0.5"', "where cannot be 'random() < 0.5'"),
+        (CONFIG + '[dedup]\noutput = "{date}"\ndefine = {a = "now()"}', "[dedup] define 'a'"),
         (CONFIG + "key = \n", "line 3"),
         ('input = "{date}"', "output is missing"),
         ('input = "{date}"\noutput = "{date:%m}"', "output needs {date}"),

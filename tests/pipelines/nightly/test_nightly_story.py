@@ -149,3 +149,29 @@ def test_groups_and_first_seen_records_follow_a_late_file(job):
     check_first_seen([5])
     total = freqbeam("count", job.folder / "counts", "--weight=count", "--json")
     assert json.loads(total.out)["records"] == 210
+
+
+def test_expressions_reach_each_job_and_redo_only_what_uses_them(job):
+    def run(day, where="country <> 'a'", region="upper(country)", person="lower(user)"):
+        config = (
+            f'where = "{where}"\nby = "region"\ndefine = {{region = "{region}"}}\n'
+            f'[dedup]\noutput = "new/{{date}}"\nkey = "person"\ndefine = {{person = "{person}"}}'
+        )
+        return job.run(day, day, config)[1][day]
+
+    def statuses(day):
+        return [result["status"] for result in (day, day["by"], day["dedup"])]
+
+    job.log(1, "a", 40)
+    job.log(2, "a", 40)
+    day = run(1)
+    query = "SELECT count(), count(DISTINCT country), count(DISTINCT ifnull(user, '')) FROM logs"
+    expected = job.rows(f"{query} WHERE day = 1 AND country <> 'a'")
+    assert [(day["records"], day["by"]["groups"], day["dedup"]["kept"])] == expected
+    assert not any("nothing uses" in path.read_text() for path in job.folder.rglob("summary.json"))
+    assert statuses(run(1, region="country")) == ["skipped", "counted", "skipped"]
+
+    refused = run(2, where="true", person="upper(user)")
+    assert "person=upper(user); and person=lower(user)" in refused["error"]
+    day = run(2, where="true")
+    assert (day["records"], day["baseline"]) == (40, None)
