@@ -30,7 +30,7 @@ READING = names_of(Files) - {"key", "weight"}
 METHOD = names_of(Method)
 _NO_EFFECT = {"exchange", "expected_keys"}  # on what a day stores
 # `by` starts a job of its own, which takes these options and no others of the rows.
-_ONLY_OF_GROUPS = {"by"}
+_ONLY_OF_GROUPS = {"by", "per_group"}
 _ALSO_OF_GROUPS = {"key", "weight", "row_format", "top", "spreadsheet_safe", *READING, *METHOD}
 ANY_DAY: Given = {"paths": "input", "output": "output"}
 

@@ -63,21 +63,23 @@ def run(args: argparse.Namespace) -> int:
             accept_history=args.accept_history,
         )
     days = [*outcomes["earlier"], *outcomes["days"]]
+    for day in days:
+        if "error" in day:
+            day["error"] = in_flags(day["error"], args.flag_names)
     terminal.show(outcomes, (line for day in days for line in describe_day(day)), as_json=args.json)
     for day in days:
-        _show_notes_and_error(day, args)
+        _show_notes_and_error(day)
     if any("error" in day for day in days):
         return FAILED
     return ALERT if any(day["alerts"] for day in days) else 0
 
 
-def _show_notes_and_error(day: DayFigures, args: argparse.Namespace) -> None:
+def _show_notes_and_error(day: DayFigures) -> None:
     messages = [("note", note) for note in day.get("notes", ())]
     if "error" in day:
         messages.append(("error", day["error"]))
     for kind, message in messages:
-        text = harmless(in_flags(message, args.flag_names))
-        print(f"freqbeam: {kind}: {day['date']}: {text}", file=sys.stderr)
+        print(f"freqbeam: {kind}: {day['date']}: {harmless(message)}", file=sys.stderr)
 
 
 def _date(text: str) -> datetime.date:

@@ -171,6 +171,19 @@ def test_a_day_is_redone_only_for_settings_that_decide_what_it_stores(tmp_path):
     assert digests("limit = 5")[0] != digests("")[0]
 
 
+def test_a_config_has_the_digests_that_the_first_release_gave_it(tmp_path):
+    (tmp_path / "job.toml").write_text(
+        f'{CONFIG}key = "a"\nweight = "w"\nby = "g"\nformat = "csv"\nmin_count = 2\ntop = 3\n'
+        'passes = 3\nexchange = "routed"\nepsilon = 0.1\nconfidence = 0.9\nseed = 5\n'
+        '[reading]\nlower = true\nformat = "csv"\nblock_size = 1000\nheader = true\n'
+        'normalize = "nfc"\n[dedup]\noutput = "new/{date}"\nkey = ["x"]\nsqueeze = true'
+    )
+    config = NightlyConfig.load(str(tmp_path / "job.toml"))
+    jobs, sketch = config.jobs, config.sketch_settings
+    digests = [jobs.count_digest(sketch), jobs.group_digest(sketch), jobs.dedup_digest()]
+    assert digests == ["5398d7e9c6cbcc19", "b4ef8b217bfcc719", "7b2eda896a76eb1b"]
+
+
 def test_yesterday_is_reckoned_in_the_time_zone(tmp_path):
     now = datetime.datetime(2026, 3, 2, 23, 30, tzinfo=datetime.UTC)
     for zone, day in {"UTC": 1, "Asia/Tokyo": 2}.items():
