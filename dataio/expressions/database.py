@@ -23,6 +23,8 @@ _SETTINGS = """
     SET GLOBAL lock_configuration = true;
 """
 
+_MOST_PROJECTIONS = 256
+
 # By process id, since a fork must neither use nor close its parent's.
 _databases: dict[int, "duckdb.DuckDBPyConnection"] = {}
 _this_thread = threading.local()
@@ -34,7 +36,7 @@ class SqlError(Exception):
 
 def query(sql: str) -> list[tuple]:
     """The rows of one of our own queries."""
-    return _connection().execute(sql).fetchall()
+    return _session().connection.execute(sql).fetchall()
 
 
 def evaluate(expression: str, rows: "pa.Table") -> "pa.Array":
@@ -42,9 +44,10 @@ def evaluate(expression: str, rows: "pa.Table") -> "pa.Array":
     import duckdb
 
     try:
-        result = _connection().from_arrow(rows).project(expression).to_arrow_table()
+        result = _session().projection(expression, rows).of(rows)
     except (duckdb.Error, OSError) as error:  # Arrow passes on some of DuckDB's as OSError
-        raise SqlError(str(error).partition("\n")[0].split(" Error: ", 1)[-1]) from None
+        first_line = str(error).partition("\n")[0]
+        raise SqlError(first_line.split(" Error: ", 1)[-1]) from None
     column = result.column(0)
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
@@ -54,8 +57,50 @@ def quoted(text: str) -> str:
     return "'" + text.replace("'", "''") + "'"
 
 
-def _connection() -> "duckdb.DuckDBPyConnection":
-    """This thread's connection to this process's database."""
+class _Projection:
+    """An expression over one batch after another. Building it costs as much as running it.
+
+    To DuckDB it is an Arrow stream, which it opens anew for each run.
+    """
+
+    def __init__(
+        self, connection: "duckdb.DuckDBPyConnection", sql: str, schema: "pa.Schema"
+    ) -> None:
+        import pyarrow as pa
+
+        self._no_rows = pa.Table.from_batches([], schema)
+        self._rows = self._no_rows
+        self._relation = connection.from_arrow(self).project(sql)
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        return self._rows.__arrow_c_stream__(requested_schema)
+
+    def of(self, rows: "pa.Table") -> "pa.Table":
+        self._rows = rows
+        try:
+            return self._relation.to_arrow_table()
+        finally:
+            self._rows = self._no_rows
+
+
+class _Session:
+    """One thread's connection, and the projections that it has built."""
+
+    def __init__(self, database: "duckdb.DuckDBPyConnection") -> None:
+        self.connection = database.cursor()
+        self._projections: dict[tuple[str, str], _Projection] = {}
+
+    def projection(self, sql: str, rows: "pa.Table") -> _Projection:
+        key = sql, str(rows.schema.types)
+        if key not in self._projections:
+            if len(self._projections) >= _MOST_PROJECTIONS:
+                self._projections.clear()
+            self._projections[key] = _Projection(self.connection, sql, rows.schema)
+        return self._projections[key]
+
+
+def _session() -> _Session:
+    """This thread's session with this process's database."""
     process = os.getpid()
     if process not in _databases:
         import duckdb
@@ -63,7 +108,7 @@ def _connection() -> "duckdb.DuckDBPyConnection":
         database = duckdb.connect(config=dict(_CONFIGURATION))
         database.execute(_SETTINGS)
         _databases.setdefault(process, database)
-    connections = vars(_this_thread).setdefault("connections", {})
-    if process not in connections:
-        connections[process] = _databases[process].cursor()
-    return connections[process]
+    sessions = vars(_this_thread).setdefault("sessions", {})
+    if process not in sessions:
+        sessions[process] = _Session(_databases[process])
+    return sessions[process]

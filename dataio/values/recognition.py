@@ -12,7 +12,8 @@ from freqbeam.algorithms.arrays import Bytes, Integers, Mask
 from freqbeam.dataio.values import forms
 
 # What databases, R, pandas and spreadsheets write for no value, in lower case.
-_MISSING = ("", "null", "none", "na", "n/a", "#n/a", "\\n", "nan", "-nan", "+nan", "nat")
+_MISSING = ("", "null", "none", "na", "n/a", "#n/a", "\\n", "nat")
+_NOT_A_NUMBER = ("nan", "-nan", "+nan", "nan(ind)", "-nan(ind)")
 _LONGEST_SHOWN = 80
 _DAY = 86_400 * 10**6
 
@@ -114,7 +115,7 @@ def _buffers(text: pa.Array) -> tuple[Bytes, NDArray[np.int32]]:
 def is_missing(text: pa.Array) -> Mask:
     """Which values are null, empty, or a word for no value such as NULL or n/a."""
     words = pc.ascii_lower(pc.ascii_trim_whitespace(text))
-    return as_mask(pc.is_in(words, pa.array([None, *_MISSING], pa.string())))
+    return as_mask(pc.is_in(words, pa.array([None, *_MISSING, *_NOT_A_NUMBER], pa.string())))
 
 
 def evident_mark(sample: pa.Array, otherwise: int) -> int:

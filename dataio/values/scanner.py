@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from freqbeam.algorithms.arrays import Bytes, Integers
 from freqbeam.algorithms.kernels.compilation import helper, kernel
-from freqbeam.algorithms.kernels.words import i64
+from freqbeam.algorithms.kernels.words import i64, u64
 from freqbeam.dataio.values.forms import (
     AMBIGUOUS,
     COMMA,
@@ -63,7 +63,16 @@ def scan(
     """
     filled = 0
     for row in range(len(forms)):
-        start, end = _trimmed(data, i64(offsets[row]), i64(offsets[row + 1]))
+        start = i64(offsets[row])
+        end = i64(offsets[row + 1])
+        integers[row] = _bare_digits(data, start, end, plain, filled)
+        if integers[row] >= 0:  # the usual number
+            filled += end - start
+            forms[row] = INTEGER
+            plain_offsets[row + 1] = filled
+            continue
+
+        start, end = _trimmed(data, start, end)
         form = MISSING
         if start < end:
             form, separator = _number(data, start, end, mark)
@@ -76,6 +85,21 @@ def scan(
                     form, integers[row] = _integer(plain, first, filled)
         forms[row] = form
         plain_offsets[row + 1] = filled
+
+
+@helper
+def _bare_digits(data: Bytes, start: int, end: int, plain: Bytes, at: int) -> int:
+    """The value of a few digits with nothing else, which it copies to `plain`. Otherwise -1."""
+    if not 0 < end - start <= _SAFE_DIGITS:
+        return -1
+    value = 0
+    for index in range(end - start):
+        byte = data[u64(start + index)]
+        if not _ZERO <= byte <= _NINE:
+            return -1
+        plain[u64(at + index)] = byte
+        value = 10 * value + i64(byte) - _ZERO
+    return value
 
 
 @helper
@@ -95,7 +119,7 @@ def _trimmed(data: Bytes, start: int, end: int) -> tuple[int, int]:
 @helper
 def _byte(data: Bytes, at: int, end: int) -> int:
     """The byte at an index, or 0 past the end."""
-    return i64(data[at]) if at < end else 0
+    return i64(data[u64(at)]) if at < end else 0
 
 
 @helper
@@ -109,7 +133,7 @@ def _word(data: Bytes, at: int, end: int) -> int:
 
 @helper
 def _past_digits(data: Bytes, at: int, end: int) -> int:
-    while at < end and _ZERO <= data[at] <= _NINE:
+    while at < end and _ZERO <= data[u64(at)] <= _NINE:
         at += 1
     return at
 
@@ -213,12 +237,12 @@ def _group_mark_size(data: Bytes, at: int, end: int, separator: int) -> int:
 def _copy_number(data: Bytes, start: int, end: int, separator: int, plain: Bytes, at: int) -> int:
     """Copies a sound number without its plus signs and group marks. Returns where it ends."""
     for index in range(start, end):
-        byte = data[index]
+        byte = data[u64(index)]
         if byte == separator:
-            plain[at] = _DOT
+            plain[u64(at)] = _DOT
             at += 1
         elif byte == _MINUS or _ZERO <= byte < 0x80:  # digits and letters
-            plain[at] = byte
+            plain[u64(at)] = byte
             at += 1
     return at
 

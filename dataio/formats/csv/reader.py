@@ -1,5 +1,6 @@
 """The reader of CSV and TSV."""
 
+import copy
 import dataclasses
 import re
 from collections.abc import Iterator, Sequence
@@ -19,7 +20,7 @@ from freqbeam.dataio.formats.text.window import Window
 from freqbeam.dataio.model.batch import Kind
 from freqbeam.dataio.model.read_spec import ReadSpec
 from freqbeam.dataio.model.whole_records import Shape
-from freqbeam.dataio.values.forms import LIKELY_POINT, UNKNOWN_MARK
+from freqbeam.dataio.values.forms import LIKELY_POINT, POINT, UNKNOWN_MARK
 from freqbeam.dataio.values.recognition import evident_mark
 
 if TYPE_CHECKING:
@@ -105,16 +106,24 @@ class DelimitedReader(TextReader):
 
     def decimal_mark(self, name: str) -> int:
         """The file's first records decide, so that every part of it is read alike."""
-        if self.files.decimal_mark or self.listed.is_result:
+        if self.listed.is_result:
+            return POINT
+        if self.files.decimal_mark:
             return super().decimal_mark(name)
         if name not in self._marks:
             # Spreadsheets put semicolons between fields where the comma is taken.
-            mark = UNKNOWN_MARK if self.dialect.delimiter == ";" else LIKELY_POINT
-            first = next(self.read([name], range(self.origin + _MARK_SAMPLE_BYTES)), None)
-            if first is not None:
-                mark = evident_mark(first.columns[0][0].view(pa.string()), otherwise=mark)
-            self._marks[name] = mark
+            usual = UNKNOWN_MARK if self.dialect.delimiter == ";" else LIKELY_POINT
+            self._marks[name] = evident_mark(self._first_values(name), otherwise=usual)
         return self._marks[name]
+
+    def _first_values(self, name: str) -> pa.Array:
+        sampler = copy.copy(self)  # this reader may be in the middle of a part
+        sampler._cutter = None
+        sample = range(self.origin + _MARK_SAMPLE_BYTES)
+        for records in TextReader.read(sampler, [name], sample):
+            values, _ = records.columns[0]
+            return values.view(pa.string())
+        return pa.array([], pa.string())
 
     def read(
         self, names: Sequence[str], part: range | None, whole: bool = False

@@ -14,7 +14,6 @@ from freqbeam.dataio.formats.columnar.reader import ColumnarReader
 from freqbeam.dataio.formats.common.columns import matching
 from freqbeam.dataio.formats.common.reader import Extent, Reader, Records
 from freqbeam.dataio.formats.json.reader import JsonLinesReader
-from freqbeam.dataio.keys.gather import gather
 from freqbeam.dataio.keys.spelling import plain
 from freqbeam.dataio.model.whole_records import EncodedRecords
 from freqbeam.dataio.values import forms
@@ -193,6 +192,8 @@ class _AvroInputs(Inputs):
             yield records, [arrays[name] for name in inputs]
 
     def _decode(self, records: Records) -> pa.RecordBatch:
+        from freqbeam.dataio.keys.gather import gather  # it loads LLVM
+
         found = records.whole
         assert isinstance(found, EncodedRecords)
         encoded = gather(found.data, found.starts, found.ends)

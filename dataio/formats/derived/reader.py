@@ -188,11 +188,12 @@ class DerivedReader(Reader):
         """The defined columns among these names. Marks the records that are rejected or faulty."""
         readable = _readable(records, columns)
         kept, faults = evaluation.judge(self._expressions.conditions, columns, readable)
-        if self._expressions.conditions:
-            records.rejected = readable & ~kept
+        rejected = readable & ~kept
+        if rejected.any():
+            records.rejected = rejected
             # A record that is not in the input cannot have a bad key.
             records.faults = {
-                row: cause for row, cause in records.faults.items() if not records.rejected[row]
+                row: cause for row, cause in records.faults.items() if not rejected[row]
             }
         defined = {}
         for name, definition in self._definitions(names).items():

@@ -23,6 +23,7 @@ from freqbeam.dataio.model.batch import Gap, Kind
 from freqbeam.dataio.model.files import LINE_COLUMN
 from freqbeam.dataio.model.read_spec import ReadSpec
 from freqbeam.dataio.model.whole_records import Shape
+from freqbeam.dataio.values.forms import LIKELY_POINT
 
 SEARCHED_BYTES = 32 << 20
 _SAMPLE_RECORDS = 100
@@ -55,6 +56,7 @@ class JsonLinesReader(TextReader):
         self.columns = list(dict.fromkeys(name for name, _ in fields))
         self._containers = {name for name, value in fields if isinstance(value, list | dict)}
         self._arrays = [name for name, value in fields if isinstance(value, list)]
+        self._texts = [name for name, value in fields if _is_text(value)]
         self._top_names = list(dict.fromkeys(name for record in records for name in record))
         for name in self.files.rules.except_columns:
             if "." in name and records and not matching(name, self._top_names):
@@ -92,6 +94,10 @@ class JsonLinesReader(TextReader):
     def holds_arrays(self, name: str) -> bool:
         """Whether one of the first records has an array in this field."""
         return bool(matching(name, self._arrays))
+
+    def decimal_mark(self, name: str) -> int:
+        """JSON's own numbers have a point. The user's mark is for numbers in strings."""
+        return super().decimal_mark(name) if matching(name, self._texts) else LIKELY_POINT
 
     def may_hold(self, name: str) -> bool:
         names = [LINE_COLUMN, name] if self.spec.is_keyed_by_record else [name]
@@ -260,8 +266,8 @@ def text_fields(lines: Sequence[bytes]) -> list[str] | None:
     for record in filter(None, records):
         for field in _fields(record):
             for name, value in [field, *_item_fields(*field)]:
-                if isinstance(value, str) and not value.lstrip("-").isdigit():
-                    sizes[name] += len(value)
+                if _is_text(value):
+                    sizes[name] += len(str(value))
     return [name for name, _ in sizes.most_common()]
 
 
@@ -271,6 +277,11 @@ def _parse(line: bytes) -> dict[str, object] | None:
     except (ValueError, RecursionError):  # the scanner reports it, with its position
         return None
     return record if isinstance(record, dict) else None
+
+
+def _is_text(value: object) -> bool:
+    """Whether a value of `_parse` is a string, and not an integer that it left as one."""
+    return isinstance(value, str) and not value.lstrip("-").isdigit()
 
 
 def _fields(record: Mapping[str, object], depth: int = 0) -> Iterator[tuple[str, object]]:

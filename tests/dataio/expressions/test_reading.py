@@ -189,6 +189,16 @@ def test_the_start_of_a_file_gives_the_mark_to_all_its_parts(tmp_path):
     assert set(values(path, "x + 0", block_size=16_000)) == {"0.5", "1200"}
 
 
+def test_the_look_at_the_start_does_not_disturb_the_read(tmp_path):
+    path = write(tmp_path / "a.csv", "id,x\n" + "1,0.5\n" * 200_000)
+    assert read(path, key="id", where="x > 1").dropped == {"where": 200_000}
+
+
+def test_the_numbers_of_json_have_a_point_whatever_its_strings_have(tmp_path):
+    path = write(tmp_path / "a.jsonl", '{"price": "1.200", "weight": 1.250}\n')
+    assert values(path, "price + weight", decimal_mark="comma") == ["1201.25"]
+
+
 @pytest.mark.parametrize(
     ("where", "cause"),
     [
