@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import apache_beam as beam
 import numpy as np
@@ -18,20 +18,21 @@ from freqbeam.dataio.formats.to_arrow import to_arrow
 from freqbeam.dataio.model import progress
 from freqbeam.dataio.model.block_source import BlockSource
 from freqbeam.dataio.model.files import Files, PathName, as_files
+from freqbeam.dataio.model.read_statistics import ReadStatistics
 from freqbeam.dataio.source.opening import open_files, open_records
+from freqbeam.dataio.source.reference import for_matches
 from freqbeam.dataio.source.user_blocks import UserBlocks
 from freqbeam.transforms.elements import Elements, as_elements, checked_elements, sample_batches
 from freqbeam.transforms.engine.audit.output_figures import RecordsWritten
 from freqbeam.transforms.engine.audit.tally import Tally
-from freqbeam.transforms.engine.base import Emitted, OutputTypes, Transform, typed
+from freqbeam.transforms.engine.base import Emitted, OutputTypes, Transform, tagged, typed
 from freqbeam.transforms.engine.checks import require_start
+from freqbeam.transforms.engine.matches.collecting import Matching
+from freqbeam.transforms.engine.matches.rows import MatchColumns
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBlock
 from freqbeam.transforms.engine.outputs.fates import JudgedRecords
-from freqbeam.transforms.engine.outputs.selected_records import (
-    RunSelection,
-    SelectionJob,
-    SelectRecords,
-)
+from freqbeam.transforms.engine.outputs.selected_records import SelectionJob
+from freqbeam.transforms.engine.selection.running import RunSelection, SelectRecords
 from freqbeam.transforms.options import Exchange, settings_of
 
 # For a PCollection, by whether only first records are kept.
@@ -39,6 +40,26 @@ _WAYS_OUT = {
     True: "use beam.Distinct or beam.combiners.Latest.PerKey, or write it to files first",
     False: "give the table of ExactHistogram.Globally to FilterByCount or AttachCounts",
 }
+
+
+class Selected(NamedTuple):
+    """The outputs of Deduplicate and FilterRecords with `matches=True`.
+
+    Attributes:
+      records: those that stay, in the form that `elements` names.
+      matches: a row for each dropped record, in the same form, with the columns `file`, `row`,
+        `id`, `reason`, `match_file`, `match_row`, `match_id` and `similarity`.
+
+    Example:
+      >>> visits = Files("visits.csv", key="url")
+      >>> with beam.Pipeline(LocalRunner()) as pipeline:
+      ...     found = pipeline | Deduplicate(visits, matches=True, id="user", elements="rows")
+      ...     _ = found.matches | beam.Map(lambda row: print(row.id, row.reason, row.match_id))
+      bo duplicate ada
+    """
+
+    records: PCollection[Any]
+    matches: PCollection[Any]
 
 
 class _Select(Transform):
@@ -58,27 +79,54 @@ class _Select(Transform):
         against = arguments.get("against")
         self._against = None if against is None else as_files(against)
         self._selection = settings_of(Selection, arguments, first_only=first_only)
+        self._matches = arguments.get("matches", False)
+        if self._matches not in (False, True):
+            raise OptionError("`matches` must be true or false, not {value!r}", value=self._matches)
+        id_column = arguments.get("id")
+        if not isinstance(id_column, str | None):
+            raise OptionError("`id` must be a column's name, not {value!r}", value=id_column)
+        self._id_columns = () if id_column is None else (id_column,)
+        if self._id_columns and not self._matches:
+            raise OptionError("`id` names the records in the matches: add `matches=True`")
         self._method = settings_of(Method, arguments)
         self._elements = checked_elements(arguments["elements"])
 
     def _open(self) -> tuple[BlockSource, BlockSource | None]:
         carried = self._selection.carried
-        if isinstance(self._source, UserBlocks):
-            blocks = dataclasses.replace(self._source, carried=carried)
-            return blocks, open_files(self._against) if self._against else None
-        return open_records(self._source, self._against, carried=carried, seed=self._method.seed)
+        if isinstance(self._source, Files):
+            return open_records(
+                self._source,
+                self._against,
+                carried=carried,
+                seed=self._method.seed,
+                matched_by=self._id_columns if self._matches else None,
+            )
+        blocks = dataclasses.replace(self._source, carried=(*carried, *self._id_columns))
+        reference = open_files(self._against) if self._against else None
+        if reference and self._matches:
+            reference = for_matches(reference, self._id_columns)
+        return blocks, reference
 
-    def expand(self, begin: PBegin) -> PCollection[Any]:
+    def expand(self, begin: PBegin) -> PCollection[Any] | Selected:
         selection = self._selection
         require_start(begin, self, _WAYS_OUT[selection.first_only])
         source, reference = self._open()
-        selecting = SelectionJob.on(begin.pipeline, source, reference, selection, self._method)
-        consumer = SelectRecords(selecting.judge, _AsArrow(selection.added_column))
-        outputs = begin | RunSelection(selecting, consumer, functools.partial(_prove, selecting))
+        selecting = SelectionJob.on(
+            begin.pipeline, source, reference, selection, self._method, matches=self._matches
+        )
+        consumer = SelectRecords(selecting, _AsArrow(selection.added_column))
+        tell = functools.partial(_tell_notes, selecting)
+        outputs = begin | RunSelection(selecting, consumer, tell, _MatchesAsArrow())
+
         parts = tuple(outputs["records"])
         batches = parts[0] if len(parts) == 1 else parts | "Records" >> beam.Flatten()
         sample = functools.partial(_sample_schemas, source, selection)
-        return as_elements(typed(batches, pa.RecordBatch), self._elements, sample)
+        records = as_elements(typed(batches, pa.RecordBatch), self._elements, sample)
+        matching = Matching.of(selecting)
+        if matching is None:
+            return records
+        (matches,) = outputs["matches"]
+        return Selected(records, matches | _MatchElements(matching, self._elements))
 
 
 class Deduplicate(_Select):
@@ -89,11 +137,13 @@ class Deduplicate(_Select):
     Args:
       files: what to read and which columns make the key. With no key, it is the whole record.
       keep: which record of a key stays: "first", "last", or that with a column's greatest or
-        least value, as in "max:time" or "min:time".
+        least value, as in "max:time" or "min:time". In a list, each breaks the ties of the last.
       keep_missing: whether to keep every record whose key is null or empty.
       against: a reference. Records whose key it has are dropped. With no key of its own, it takes
         that of `files`.
       count_column: the name under which to add how often each key occurred.
+      matches: whether to say which record each dropped one matched. The output is then Selected.
+      id: the column that names a record in the matches.
       elements: Arrow "batches" or "tables", or for a sink "dicts" or "rows". The Beam schema of
         "rows" comes from a sample; a `pyarrow.Schema` here gives it instead.
       passes, seed, absent_error, fingerprint_bits, expected_keys, exchange: as for
@@ -112,10 +162,12 @@ class Deduplicate(_Select):
         self,
         files: Files | PathName,
         *,
-        keep: str = "first",
+        keep: str | Sequence[str] = "first",
         keep_missing: bool = False,
         against: Files | PathName | None = None,
         count_column: str | None = None,
+        matches: bool = False,
+        id: str | None = None,
         elements: Elements = "batches",
         passes: int = 2,
         seed: int | None = None,
@@ -142,10 +194,12 @@ class Deduplicate(_Select):
             read: Callable[[Any], Any],
             *,
             key: str | Sequence[str] = (),
-            keep: str = "first",
+            keep: str | Sequence[str] = "first",
             keep_missing: bool = False,
             against: Files | PathName | None = None,
             count_column: str | None = None,
+            matches: bool = False,
+            id: str | None = None,
             elements: Elements = "batches",
             passes: int = 2,
             seed: int | None = None,
@@ -166,7 +220,7 @@ class FilterRecords(_Select):
       max_overlap: with `tokens` in `files` and a reference, the share of a record's n-grams that
         the reference may have.
       overlap_column: the name under which to add that share.
-      files, keep_missing, against, count_column, elements: as for Deduplicate.
+      files, keep_missing, against, count_column, matches, id, elements: as for Deduplicate.
       passes, seed, absent_error, fingerprint_bits, expected_keys, exchange: the same.
 
     Example:
@@ -189,6 +243,8 @@ class FilterRecords(_Select):
         overlap_column: str | None = None,
         against: Files | PathName | None = None,
         count_column: str | None = None,
+        matches: bool = False,
+        id: str | None = None,
         elements: Elements = "batches",
         passes: int = 2,
         seed: int | None = None,
@@ -256,6 +312,36 @@ class _AsArrow(NamedTuple):
                 yield beam.TaggedOutput("records", batch)
 
 
+class _MatchesAsArrow:
+    """The MatchSink that gives matches as record batches."""
+
+    outputs: ClassVar[OutputTypes] = {"matches": pa.RecordBatch}
+
+    def take(
+        self, block: int, batches: Iterable[pa.RecordBatch], totals: Tally, tally: Tally
+    ) -> Emitted:
+        return tagged("matches", batches)
+
+
+class _MatchElements(Transform):
+    """Batches of matches -> the form that was asked for the records."""
+
+    def __init__(self, matching: Matching, elements: Elements) -> None:
+        super().__init__()
+        self._matching = matching
+        self._elements: Elements = "rows" if isinstance(elements, pa.Schema) else elements
+
+    def expand(self, batches: PCollection[pa.RecordBatch]) -> PCollection[Any]:
+        return as_elements(batches, self._elements, self._sample_schemas)
+
+    def _sample_schemas(self) -> list[pa.Schema]:
+        sampled = Tally()
+        for number, source in enumerate(self._matching.job.scan.sources):
+            for batch in sample_batches(source, whole=False):
+                sampled.add(ReadStatistics.of(batch), number)
+        return [MatchColumns.of(self._matching, sampled).schema]
+
+
 def _sample_schemas(source: BlockSource, selection: Selection) -> list[pa.Schema]:
     """The schemas of a few batches of records. An empty input has only its key columns."""
     batches = sample_batches(source, whole=True)
@@ -265,6 +351,5 @@ def _sample_schemas(source: BlockSource, selection: Selection) -> list[pa.Schema
     return [with_counts(batch[:0], selection.added_column, added).schema for batch in samples]
 
 
-def _prove(selecting: SelectionJob, totals: Tally) -> None:
-    selecting.check(totals)
+def _tell_notes(selecting: SelectionJob, totals: Tally) -> None:
     progress.tell(selecting.notes(totals))

@@ -72,6 +72,7 @@ class ReadSpec:
       carried: columns that are read beside the key, and that no key rule touches.
       ruled_folders: the earlier results among the paths, whose keys the rules have already made.
       applied: the same for expressions.
+      is_matched: whether it is a reference whose records a match may name.
       agreement: from the survey, and empty while that is still being made.
     """
 
@@ -80,6 +81,7 @@ class ReadSpec:
     carried: tuple[str, ...] = ()
     ruled_folders: frozenset[str] = frozenset()
     applied: tuple[Applied, ...] = ()
+    is_matched: bool = False
     agreement: Agreement = dataclasses.field(default_factory=Agreement)
 
     @property
@@ -89,13 +91,18 @@ class ReadSpec:
 
     def widened(self, columns: Sequence[str]) -> tuple[str, ...]:
         """The columns that need one type in all files: these key columns, and any groups."""
-        if self.wants_whole_records:
+        if self.tells_provenance:
             return tuple(columns)
         return (*columns, *self.carried)
 
     @property
     def wants_whole_records(self) -> bool:
         return self.purpose is Purpose.RECORDS
+
+    @property
+    def tells_provenance(self) -> bool:
+        """Whether each batch says where its records are, and so holds those of one file only."""
+        return self.wants_whole_records or self.is_matched
 
     @property
     def spells_nested(self) -> bool:

@@ -48,7 +48,7 @@ def to_batches(
     if carried:
         columns = batch.columns
         batch = dataclasses.replace(batch, columns=columns[:-carried], carried=columns[-carried:])
-    if reader.spec.wants_whole_records:
+    if reader.spec.tells_provenance:
         rows, end = _row_numbers(records, keep, first_row)
         provenance = Provenance(reader.listed.path, part, rows, end, batch.carried)
         batch = dataclasses.replace(batch, provenance=provenance)

@@ -14,7 +14,7 @@ from freqbeam.dataio.model.read_spec import Purpose, ReadSpec
 from freqbeam.dataio.source.agreement import united
 from freqbeam.dataio.source.file_source import FileSource, comparable
 from freqbeam.dataio.source.history import History, open_history, split_off_ids
-from freqbeam.dataio.source.reference import open_reference
+from freqbeam.dataio.source.reference import for_matches, open_reference
 from freqbeam.dataio.source.roll_up import notes_on_old_keys
 from freqbeam.dataio.source.survey import sample_readers
 
@@ -86,13 +86,19 @@ def _unusable_columns(reader: Reader) -> Iterator[str]:
 
 
 def open_records(
-    files: Files, against: Files | None, *, carried: Sequence[str] = (), seed: int | None = None
+    files: Files,
+    against: Files | None,
+    *,
+    carried: Sequence[str] = (),
+    seed: int | None = None,
+    matched_by: Sequence[str] | None = None,
 ) -> tuple[FileSource, FileSource | History | None]:
     """The input of a job that gives records back, and its reference, with keys that compare.
 
     Args:
       carried: columns of the input to read beside its key.
       seed: the job's, if the user chose one. Only stored ids of that seed can serve then.
+      matched_by: if matches are wanted, any column that names a record in them. It is carried last.
     """
     if files.weight is not None or (against and against.weight is not None):
         raise OptionError("`weight` does not apply where records are kept: each counts once")
@@ -103,13 +109,15 @@ def open_records(
         raise OptionError(
             f"the input and the reference differ in {differing(files.rules, against.rules)}"
         )
-    source = open_files(files, Purpose.RECORDS, carried)
+    source = open_files(files, Purpose.RECORDS, (*carried, *(matched_by or ())))
     if against is None:
         return source, None
     with_ids, rest = split_off_ids(against, source, seed)
     reference = None
     if rest:
         reference = open_reference(rest, source)
+        if matched_by is not None:
+            reference = for_matches(reference, matched_by)
         progress.tell(reference.survey.notes)
         source, reference = comparable(source, reference)
     if with_ids:

@@ -48,7 +48,7 @@ def read_split(
       InputError: a file or, without `skip_malformed`, a record cannot be read.
     """
     fetched = _fetch(split.parts, meter, heads or Heads())
-    if whole or spec.wants_whole_records:
+    if whole or spec.tells_provenance:
         for part, file in zip(split.parts, fetched, strict=True):
             yield from _read_part(spec, file, part.span, split.widenings, whole)
     else:

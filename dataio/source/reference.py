@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from freqbeam.algorithms.errors import FreqbeamError, InputError, MismatchError, OptionError
 from freqbeam.algorithms.keys.rules import differing
@@ -33,6 +33,19 @@ def open_reference(against: Files, source: FileSource) -> FileSource:
         return reference
     _refuse_raw_json(source, reference)
     return _with_notes(reference, list(_overlap_notes(source, reference)))
+
+
+def for_matches(reference: FileSource, id_columns: Sequence[str]) -> FileSource:
+    """The reference, made to say where its records are, and to carry their id if they have one."""
+    if id_columns:
+        try:
+            with_ids = FileSource.open(reference.files, reference.spec.purpose, id_columns)
+        except InputError:
+            note = f"the reference has no column {id_columns[0]!r}, so its matches have no id"
+            reference = _with_notes(reference, [note])
+        else:
+            reference = dataclasses.replace(reference, spec=with_ids.spec)
+    return dataclasses.replace(reference, spec=dataclasses.replace(reference.spec, is_matched=True))
 
 
 def _with_paired_columns(against: Files, source: FileSource) -> FileSource:

@@ -91,6 +91,8 @@ class RecordKeywords(
     against_key: Names | None
     format: str | None
     write_dropped: bool
+    write_matches: bool
+    id: str | None
     top: int | None
 
 

@@ -14,6 +14,7 @@ from freqbeam.dataio.results.publish import Publication
 from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.dataio.source.history import History, stored_types
 from freqbeam.dataio.storage import directories
+from freqbeam.pipelines.graphs.match_files import MATCHES, MatchFiles
 from freqbeam.pipelines.graphs.outputs import RecordOutput
 from freqbeam.pipelines.graphs.publishing import (
     SettingMalformedAside,
@@ -26,17 +27,17 @@ from freqbeam.pipelines.launch.runner import Runner
 from freqbeam.transforms.engine.audit.output_figures import (
     IdsKept,
     KeyFates,
+    MatchesWritten,
     RecordFates,
     RecordsWritten,
     StagedFiles,
 )
 from freqbeam.transforms.engine.audit.tally import Tally
-from freqbeam.transforms.engine.outputs.selected_records import (
-    RunSelection,
-    SelectionJob,
-    SelectRecords,
-)
+from freqbeam.transforms.engine.matches.collecting import Matching
+from freqbeam.transforms.engine.matches.rows import MatchColumns
+from freqbeam.transforms.engine.outputs.selected_records import SelectionJob
 from freqbeam.transforms.engine.passes.accounting import require
+from freqbeam.transforms.engine.selection.running import RunSelection, SelectRecords
 
 
 def select_records(
@@ -50,7 +51,10 @@ def select_records(
     extra: Mapping[str, Any] | None = None,
 ) -> dict[str, Any] | None:
     """Returns the summary, with `extra` added, or None if the job is still running elsewhere."""
-    prefixes = tuple(f"{role}-" for role in (KEPT, DROPPED, stored_ids.ROLE))
+    roles = [KEPT, DROPPED, stored_ids.ROLE]
+    if output.write_matches:
+        roles.append(MATCHES)
+    prefixes = tuple(f"{role}-" for role in roles)
     publication = Publication(output.folder, overwrite=output.overwrite, prefixes=prefixes)
     files_read = [source, *_files_of(reference, publication)]
     key_types = stored_types(source) if output.keep_ids else []
@@ -64,13 +68,14 @@ def select_records(
             method,
             top=output.top,
             counts_dropped=output.write_dropped and selection.count_column is not None,
-            keeps_ids=output.keep_ids,
+            matches=output.write_matches,
             drafts=True,
         )
         files = RecordFiles(publication, output, selection.added_column, selecting.job.layout.seed)
-        result = _Result(selecting, source, reference, files, key_types, extra or {})
-        consumer = SettingMalformedAside(publication, SelectRecords(selecting.judge, files))
-        _ = pipeline | RunSelection(selecting, consumer, result.publish)
+        matches = MatchFiles(publication, output)
+        result = _Result(selecting, source, reference, files, matches, key_types, extra or {})
+        consumer = SettingMalformedAside(publication, SelectRecords(selecting, files))
+        _ = pipeline | RunSelection(selecting, consumer, result.publish, matches)
 
     return run_and_publish(build, publication, runner, *files_read)
 
@@ -95,17 +100,21 @@ class _Result:
     source: FileSource
     reference: FileSource | History | None
     files: RecordFiles
+    matches: MatchFiles
     key_types: Sequence[str | None]
     extra: Mapping[str, Any]
 
     def publish(self, totals: Tally) -> None:
         self._prove(totals)
         self.files.stage_empty(totals)
+        matching = Matching.of(self.selecting)
+        if matching and not totals.get(MatchesWritten).rows:
+            self.matches.stage_empty(MatchColumns.of(matching, totals).schema, totals)
         publication = of_this_run(self.files.publication, totals)
         publication.commit(totals.get(StagedFiles).files, self._summary(totals) | dict(self.extra))
 
     def _prove(self, totals: Tally) -> None:
-        self.selecting.check(totals)
+        """Adds to the proof that RunSelection has made: the further files are whole too."""
         output = self.files.output
         if output.write_dropped:
             fates = totals.get(RecordFates)
@@ -118,6 +127,11 @@ class _Result:
 
     def _summary(self, totals: Tally) -> dict[str, Any]:
         summary = selection_summary(self.selecting, totals, self.source, self.reference)
+        if not self.files.output.has_records:
+            summary["record_format"] = "none"
+        if self.selecting.has_matches:
+            summary["id_column"] = self.files.output.id_column
+            summary[MATCHES] = totals.get(MatchesWritten).rows
         if self.files.output.keep_ids:
             ids = totals.get(IdsKept)
             summary[stored_ids.ROLE] = {

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from freqbeam.algorithms.errors import OptionError
 from freqbeam.algorithms.exact.ranking import Ranking
-from freqbeam.algorithms.options import NAMES, SWITCH, check_options, integer, one_of, option
+from freqbeam.algorithms.options import NAMES, SWITCH, TEXT, check_options, integer, one_of, option
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -59,9 +59,23 @@ class CountOutput(Output, Ranking):
 class RecordOutput(Output):
     record_format: str | None = option(
         None,
-        one_of("avro", "parquet", "csv", "jsonl"),
+        one_of("avro", "parquet", "csv", "jsonl", "none"),
         "of the records (default: each file's own format and compression)",
         flag="--format",
     )
     write_dropped: bool = option(False, SWITCH, "also write what is left out, as DIR/dropped-*")
+    write_matches: bool = option(
+        False, SWITCH, "also write which record each dropped one matched, as DIR/matches-*"
+    )
+    id_column: str | None = option(
+        None, TEXT, "the column that names a record in the matches", flag="--id", metavar="COL"
+    )
     keep_ids: bool = option(False, SWITCH, "also store the kept keys' ids, for a later --against")
+
+    @property
+    def has_records(self) -> bool:
+        return self.record_format != "none"
+
+    @property
+    def id_columns(self) -> tuple[str, ...]:
+        return () if self.id_column is None else (self.id_column,)

@@ -48,6 +48,8 @@ class RecordFiles:
     @property
     def roles(self) -> list[str]:
         """The kinds of records that are written."""
+        if not self.output.has_records:
+            return []
         return [KEPT, DROPPED] if self.output.write_dropped else [KEPT]
 
     def take(
@@ -61,8 +63,11 @@ class RecordFiles:
             _BlockFiles(publication, DROPPED, block) as dropped,
         ):
             for judged in batches:
-                ids += judged.kept_ids
-                if self.output.write_dropped:
+                if self.output.keep_ids:
+                    ids.append(judged.keys.ids_at(judged.keys.are_kept))
+                if not self.output.has_records:
+                    kept.written += int(np.count_nonzero(judged.kept))
+                elif self.output.write_dropped:
                     self._write_both(judged, kept, dropped)
                 else:
                     self._write_kept(judged, kept)

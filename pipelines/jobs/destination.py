@@ -86,6 +86,7 @@ def _stream(folder: str, summary: Summary, context: JobContext) -> None:
 
     assert context.stream is not None, "only a front end that has a stream takes '-'"
     context.listener.progress(None)  # the stream may be the same terminal
-    names = summary["files"].get(summary.get("kind", "rows"), [])
+    role = "matches" if summary.get("record_format") == "none" else summary.get("kind", "rows")
+    names = summary["files"].get(role, [])
     join_files([storage.join(folder, name) for name in names], context.stream)
     context.stream.flush()

@@ -49,6 +49,27 @@ class RecordOptions(JobOptions):
             raise OptionError("`keep_ids` needs a folder as `output`")
         if self.output == destination.STREAM and self.records.write_dropped:
             raise OptionError("`write_dropped` needs a folder as `output`")
+        if self.records.id_columns and not self.records.write_matches:
+            raise OptionError("`id_column` names the records in the matches: add `write_matches`")
+        if not self.records.has_records:
+            self._check_without_records()
+        elif self.output == destination.STREAM and self.records.write_matches:
+            raise OptionError(
+                "`write_matches` needs a folder as `output`, or `record_format='none'` to print "
+                "the matches in place of the records"
+            )
+
+    def _check_without_records(self) -> None:
+        given = {
+            "write_dropped": self.records.write_dropped,
+            "count_column": self.selection.count_column,
+            "overlap_column": self.selection.overlap_column,
+        }
+        for name, value in given.items():
+            if value:
+                raise OptionError(f"`{name}` needs records, so not `record_format='none'`")
+        if self.output == destination.STREAM and not self.records.write_matches:
+            raise OptionError("`record_format='none'` leaves nothing to print: add `write_matches`")
 
     @property
     def reference(self) -> Files | None:
@@ -75,9 +96,14 @@ def select(
 
     selection = options.selection
     source, reference = open_records(
-        files, against, carried=selection.carried, seed=options.method.seed
+        files,
+        against,
+        carried=selection.carried,
+        seed=options.method.seed,
+        matched_by=options.records.id_columns if options.records.write_matches else None,
     )
     progress.expect(source.survey.bytes)
+    extra = _dialect(options) | (extra or {})
 
     def publish(folder: str) -> Summary | None:
         is_passing = not destination.is_folder(options.output)
@@ -91,3 +117,13 @@ def select(
         options.output, context, format_option="record_format", format=options.records.record_format
     )
     return outcome
+
+
+def _dialect(options: RecordOptions) -> Summary:
+    """Records keep the form of their CSV, so the summary says what a reader could not detect."""
+    if options.records.record_format:
+        return {}
+    names = ("header", "quotes", "delimiter", "escape")
+    given = {name: getattr(options.files, name) for name in names}
+    dialect = {name: value for name, value in given.items() if value not in (None, True)}
+    return {"dialect": dialect} if dialect else {}

@@ -11,7 +11,16 @@ EXAMPLES = [
     "freqbeam dedup users.csv --key email --lower --keep max:updated --output -",
     "freqbeam dedup today/ --key id --against yesterday/ --output new",
 ]
-_EVERYDAY = ["key", "output", "record_format", "overwrite", "keep", "write_dropped"]
+_EVERYDAY = [
+    "key",
+    "output",
+    "record_format",
+    "overwrite",
+    "keep",
+    "write_dropped",
+    "write_matches",
+    "id_column",
+]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -19,6 +19,8 @@ _EVERYDAY = [
     "record_format",
     "overwrite",
     "write_dropped",
+    "write_matches",
+    "id_column",
 ]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from freqbeam.algorithms.arrays import Bytes, Floats, Integers, Mask, Positions
+from freqbeam.algorithms.arrays import Bytes, Floats, Integers, Mask, Positions, Rows
 from freqbeam.algorithms.exact.annotation import Place
 from freqbeam.algorithms.exact.blocks import Ids
 from freqbeam.algorithms.exact.selection import Fate, Selection
@@ -27,19 +27,47 @@ Fates = Bytes  # a Fate for each key or record
 
 
 class JudgedKeys(NamedTuple):
-    """The keys of one batch of records, each with its fate, its count and its record's position."""
+    """The keys of one batch of records.
+
+    Attributes:
+      fates: for each, a Fate.
+      counts: for each, how often the input has it.
+      origins: for each, the position of its record.
+      are_first: which are the first of their kind in the input, in the order of `keep`.
+      ids: theirs, in as many parts as they came in batches.
+    """
 
     fates: Fates
     counts: Integers
     origins: Positions
+    are_first: Mask
+    ids: Sequence[Ids]
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+        return cls(
+            fates=np.concatenate([part.fates for part in parts]),
+            counts=np.concatenate([part.counts for part in parts]),
+            origins=np.concatenate([part.origins for part in parts]),
+            are_first=np.concatenate([part.are_first for part in parts]),
+            ids=[ids for part in parts for ids in part.ids],
+        )
 
     @property
     def are_kept(self) -> Mask:
         return self.fates == Fate.KEPT.value
+
+    def ids_at(self, keys: Rows) -> Ids:
+        high = np.concatenate([part.high for part in self.ids])
+        low = np.concatenate([part.low for part in self.ids])
+        return Ids(high[keys], low[keys])
+
+
+class NearMatches(NamedTuple):
+    """For each record of a batch whose fate is NEAR, in order, its similarity and its match."""
+
+    similarity: Floats
+    places: pa.Table
 
 
 class JudgedRecords(NamedTuple):
@@ -48,18 +76,31 @@ class JudgedRecords(NamedTuple):
     Attributes:
       counts: for each, its key's count or the share of its tokens that the reference has.
       fates: for each, a Fate.
-      kept_ids: the ids of the keys that stay, if they were asked for.
+      keys: all that they gave.
+      batch: the last of the run of batches that held those. It says where the records are.
     """
 
     records: WholeRecords
     counts: Counts
     fates: Fates
-    kept_ids: Sequence[Ids] = ()
+    keys: JudgedKeys
+    batch: Batch
+    near: NearMatches | None = None
 
     @property
     def kept(self) -> Mask:
         """Which of the records stay."""
         return (self.fates == Fate.KEPT.value) | (self.fates == Fate.SPARED.value)
+
+
+def runs_of(batches: Iterable[AnnotatedBatch]) -> Iterator[list[AnnotatedBatch]]:
+    """The batches, in runs that hold all the keys of their records."""
+    run = []
+    for annotated in batches:
+        run.append(annotated)
+        if not annotated.batch.continues:
+            yield run
+            run = []
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,51 +109,40 @@ class Judge:
 
     Attributes:
       field: the key column, from which `rules` may cut units.
-      keeps_ids: whether the ids of the keys that stay are wanted.
     """
 
     selection: Selection
     rules: KeyRules
     field: str
-    keeps_ids: bool = False
 
     def judged(self, batches: Iterable[AnnotatedBatch], tally: Tally) -> Iterator[JudgedRecords]:
         """The records of these batches. A record's keys may fill a run of several."""
         run: list[JudgedKeys] = []
-        kept_ids: list[Ids] = []
         for annotated in batches:
-            keys = self._judge_keys(annotated, tally)
-            run.append(keys)
-            if self.keeps_ids:
-                ids = annotated.ids[0]
-                kept_ids.append(Ids(ids.high[keys.are_kept], ids.low[keys.are_kept]))
+            run.append(self._judge_keys(annotated, tally))
             if not annotated.batch.continues:
-                judged = self._judge_records(annotated.batch, JudgedKeys.joined(run), tally)
-                yield judged._replace(kept_ids=kept_ids)
+                yield self._judge_records(annotated.batch, JudgedKeys.joined(run), tally)
                 run = []
-                kept_ids = []
 
     def _judge_keys(self, annotated: AnnotatedBatch, tally: Tally) -> JudgedKeys:
-        batch = annotated.batch
         place, counts, in_reference = annotated.keys[0].annotation
-        fates = self.selection.fates(place == Place.FIRST.value, counts, in_reference)
+        are_first = place == Place.FIRST.value
+        fates = self.selection.fates(are_first, counts, in_reference)
         removed = int(np.count_nonzero(fates))
         tally.add(KeyFates(kept=len(fates) - removed, removed=removed))
-        origins = batch.cut.origins if batch.cut else np.arange(len(batch))
-        return JudgedKeys(fates, counts, origins)
+        return JudgedKeys(fates, counts, annotated.origins, are_first, [annotated.ids[0]])
 
     def _judge_records(self, last: Batch, keys: JudgedKeys, tally: Tally) -> JudgedRecords:
         """`last` ends the run of batches that gave the keys, so it has the records."""
         assert last.records is not None
+        judged = JudgedRecords(last.records, keys.counts, keys.fates.copy(), keys, last)
         values = last.cut.values if last.cut else None
-        if values is None:
-            judged = JudgedRecords(last.records, keys.counts, keys.fates)
-        elif self.rules.unit:
-            judged = self._by_units(last.records, keys, values, tally)
-        elif self.rules.tokens:
-            judged = self._by_overlap(last.records, keys, len(values))
-        else:
-            judged = _by_extracted_key(last.records, keys, len(values))
+        if values is not None and self.rules.unit:
+            judged = self._by_units(judged, values, tally)
+        elif values is not None and self.rules.tokens:
+            judged = self._by_overlap(judged, len(values))
+        elif values is not None:
+            judged = _by_extracted_key(judged, len(values))
         if self.selection.keep_missing:
             is_dropped = judged.fates != Fate.KEPT.value
             judged.fates[is_dropped & _are_missing(last, keys)] = Fate.SPARED
@@ -121,11 +151,10 @@ class Judge:
         tally.add(RecordFates(**by_name))
         return judged
 
-    def _by_units(
-        self, records: WholeRecords, keys: JudgedKeys, texts: pa.Array, tally: Tally
-    ) -> JudgedRecords:
+    def _by_units(self, judged: JudgedRecords, texts: pa.Array, tally: Tally) -> JudgedRecords:
         """A record stays if one of its units does. Those that are dropped are left whole."""
         assert self.rules.unit
+        keys = judged.keys
         is_removed = ~keys.are_kept
         stays = np.bincount(keys.origins[~is_removed], minlength=len(texts)) > 0
         loses = np.bincount(keys.origins[is_removed], minlength=len(texts)) > 0
@@ -133,28 +162,30 @@ class Judge:
         lost_bytes = int((_lengths(texts) - _lengths(shorter)).sum())
         removed = int(is_removed.sum())
         tally.add(UnitFates(len(is_removed) - removed, removed, lost_bytes))
-        return JudgedRecords(
-            records=with_field(records, self.field, shorter, stays & loses),
+        return judged._replace(
+            records=with_field(judged.records, self.field, shorter, stays & loses),
             counts=np.zeros(len(texts), np.int64),
             fates=np.where(stays, np.uint8(Fate.KEPT), np.uint8(Fate.NO_UNIT_LEFT)),
         )
 
-    def _by_overlap(self, records: WholeRecords, keys: JudgedKeys, size: int) -> JudgedRecords:
+    def _by_overlap(self, judged: JudgedRecords, size: int) -> JudgedRecords:
         """A record goes if the reference has too many of its n-grams. One with none shares none."""
+        keys = judged.keys
         shared = np.bincount(keys.origins[~keys.are_kept], minlength=size)
         shares: Floats = shared / np.maximum(1, np.bincount(keys.origins, minlength=size))
         overlaps = shares > self.selection.max_overlap
         fates = np.where(overlaps, np.uint8(Fate.IN_REFERENCE), np.uint8(Fate.KEPT))
-        return JudgedRecords(records, shares, fates)
+        return judged._replace(counts=shares, fates=fates)
 
 
-def _by_extracted_key(records: WholeRecords, keys: JudgedKeys, size: int) -> JudgedRecords:
+def _by_extracted_key(judged: JudgedRecords, size: int) -> JudgedRecords:
     """A record has the fate of its one key, unless the key rules found none in it."""
+    keys = judged.keys
     fates = np.full(size, Fate.NO_MATCH, np.uint8)
     fates[keys.origins] = keys.fates
     counts = np.zeros(size, np.int64)
     counts[keys.origins] = keys.counts
-    return JudgedRecords(records, counts, fates)
+    return judged._replace(counts=counts, fates=fates)
 
 
 def _are_missing(last: Batch, keys: JudgedKeys) -> Mask:

@@ -1,8 +1,7 @@
-"""The job that gives whole records back, each kept or dropped, and the proof that they add up."""
+"""The settings of a job that gives whole records back, and the proof that they add up."""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Self
 
 import apache_beam as beam
 
@@ -22,33 +21,14 @@ from freqbeam.transforms.engine.audit.output_figures import (
     UnitFates,
 )
 from freqbeam.transforms.engine.audit.read_figures import KeysLookedUp
-from freqbeam.transforms.engine.audit.summing import Review, SumTallies
 from freqbeam.transforms.engine.audit.tally import Tally
-from freqbeam.transforms.engine.base import OutputTypes, Transform
-from freqbeam.transforms.engine.outputs.consumer import AnnotatedBlock, Consumer
-from freqbeam.transforms.engine.outputs.drafts import drafting
-from freqbeam.transforms.engine.outputs.fates import Judge, JudgedRecords
-from freqbeam.transforms.engine.outputs.reread import Reread
-from freqbeam.transforms.engine.outputs.small_reference import ReadAgainstSmallReference, is_small
-from freqbeam.transforms.engine.outputs.top_keys import noting_top_keys
+from freqbeam.transforms.engine.outputs.fates import Judge
+from freqbeam.transforms.engine.outputs.small_reference import (
+    is_small,
+)
 from freqbeam.transforms.engine.passes.accounting import check_splits, check_step, require
-from freqbeam.transforms.engine.passes.counting import ExactCount
 from freqbeam.transforms.engine.passes.job import Job, Needs
 from freqbeam.transforms.engine.passes.partition_steps import OUTSIDE_REFERENCE
-from freqbeam.transforms.engine.passes.splits import BlockSummary
-
-
-class RecordSink(Protocol):
-    """Where judged records go."""
-
-    @property
-    def outputs(self) -> OutputTypes:
-        """The element type of each tag that it uses."""
-
-    def take(
-        self, block: AnnotatedBlock, batches: Iterable[JudgedRecords]
-    ) -> Iterable[beam.TaggedOutput]:
-        """Writes a block's records, and adds RecordsWritten to its tally."""
 
 
 class SelectionJob(NamedTuple):
@@ -56,11 +36,13 @@ class SelectionJob(NamedTuple):
 
     Attributes:
       counts: whether it runs the passes. The overlap with a small reference needs none.
+      has_matches: whether it says which record each dropped one matched.
     """
 
     job: Job
     judge: Judge
     counts: bool
+    has_matches: bool
 
     @classmethod
     def on(
@@ -73,7 +55,7 @@ class SelectionJob(NamedTuple):
         *,
         top: int = 0,
         counts_dropped: bool = False,
-        keeps_ids: bool = False,
+        matches: bool = False,
         drafts: bool = False,
     ) -> Self:
         rules = source.files.rules if isinstance(source, FileSource) else KeyRules()
@@ -89,13 +71,14 @@ class SelectionJob(NamedTuple):
             every_total=not is_plain or counts_dropped or selection.keep_missing,
             order=selection.first_only,
             records=True,
+            reference_too=matches,
             keep=selection.which,
             drafts=drafts,
         )
         job = Job.on(pipeline, [source], method, needs, reference=reference)
-        judge = Judge(selection, rules, source.columns[-1], keeps_ids)
+        judge = Judge(selection, rules, source.columns[-1])
         only_looks_up = rules.tokens and reference and is_small(reference)
-        return cls(job, judge, counts=not only_looks_up)
+        return cls(job, judge, counts=not only_looks_up, has_matches=matches)
 
     def check(self, totals: Tally) -> None:
         """Proves that each record met one fate, that the counts agree, and that none was lost."""
@@ -159,43 +142,3 @@ class SelectionJob(NamedTuple):
             for kind, records in kinds.items()
             if records > 1
         ]
-
-
-@dataclasses.dataclass(frozen=True)
-class SelectRecords:
-    """The consumer that judges a block's records, and gives them to a sink."""
-
-    judge: Judge
-    sink: RecordSink
-
-    @property
-    def outputs(self) -> OutputTypes:
-        return self.sink.outputs
-
-    def wants(self, block: int, summary: BlockSummary, totals: Tally) -> bool:
-        return True
-
-    def process(self, block: AnnotatedBlock) -> Iterable[beam.TaggedOutput]:
-        return self.sink.take(block, self.judge.judged(noting_top_keys(block), block.tally))
-
-
-class RunSelection(Transform):
-    """Pipeline -> the consumer's PCollections, by tag. `finish` gets the job's final totals."""
-
-    def __init__(self, selecting: SelectionJob, consumer: Consumer, finish: Review) -> None:
-        super().__init__()
-        self._selecting = selecting
-        self._consumer = consumer
-        self._finish = finish
-
-    def expand(self, begin: beam.pvalue.PBegin) -> dict[str, list[beam.PCollection]]:
-        job = self._selecting.job
-        if self._selecting.counts:
-            counted = begin | ExactCount(job, drafting(job, self._consumer))
-            made = counted | Reread(job, self._consumer)
-            totals = counted.totals
-        else:
-            made = begin | ReadAgainstSmallReference(job, self._consumer)
-            totals = None
-        _ = tuple(made.tallies) | "Finish" >> SumTallies(self._finish, earlier=totals)
-        return made.outputs

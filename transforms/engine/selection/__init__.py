@@ -1,0 +1,4 @@
+"""Runs a job that gives records back, as `dedup`, `filter` and their transforms do.
+
+`running.py` joins the passes, the judging of records and their matches into one transform.
+"""

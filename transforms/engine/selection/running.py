@@ -1,0 +1,144 @@
+"""The transform that counts, gives each block's judged records to a sink, and finds matches."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Iterator
+from typing import Protocol
+
+import apache_beam as beam
+
+from freqbeam.transforms.engine.audit.summing import Review, SumTallies
+from freqbeam.transforms.engine.audit.tally import Tally
+from freqbeam.transforms.engine.base import OutputTypes, Transform
+from freqbeam.transforms.engine.matches.collecting import (
+    BY_BLOCK,
+    BY_ID,
+    BlockMatches,
+    Matching,
+    offer_reference,
+    requested_ids,
+)
+from freqbeam.transforms.engine.matches.joining import JoinMatches, MatchSink, check_matches
+from freqbeam.transforms.engine.outputs.consumer import AnnotatedBlock, Consumer
+from freqbeam.transforms.engine.outputs.drafts import drafting
+from freqbeam.transforms.engine.outputs.fates import JudgedRecords
+from freqbeam.transforms.engine.outputs.reread import Consumed, Reread
+from freqbeam.transforms.engine.outputs.selected_records import SelectionJob
+from freqbeam.transforms.engine.outputs.small_reference import (
+    ReadAgainstSmallReference,
+    Requests,
+)
+from freqbeam.transforms.engine.outputs.top_keys import noting_top_keys
+from freqbeam.transforms.engine.passes.counting import ExactCount
+from freqbeam.transforms.engine.passes.splits import BlockSummary
+
+
+class RecordSink(Protocol):
+    """Where judged records go."""
+
+    @property
+    def outputs(self) -> OutputTypes:
+        """The element type of each tag that it uses."""
+
+    def take(
+        self, block: AnnotatedBlock, batches: Iterable[JudgedRecords]
+    ) -> Iterable[beam.TaggedOutput]:
+        """Writes a block's records, and adds RecordsWritten to its tally."""
+
+
+@dataclasses.dataclass(frozen=True)
+class SelectRecords:
+    """The consumer that judges a block's records, and gives them to a sink."""
+
+    selecting: SelectionJob
+    sink: RecordSink
+
+    @property
+    def outputs(self) -> OutputTypes:
+        matching = Matching.of(self.selecting)
+        return {**self.sink.outputs, **(matching.outputs if matching else {})}
+
+    def wants(self, block: int, summary: BlockSummary, totals: Tally) -> bool:
+        return True
+
+    def process(self, block: AnnotatedBlock) -> Iterator[beam.TaggedOutput]:
+        judged = self.selecting.judge.judged(noting_top_keys(block), block.tally)
+        matching = Matching.of(self.selecting)
+        if matching is None:
+            yield from self.sink.take(block, judged)
+            return
+        matches = BlockMatches(matching, block)
+        yield from self.sink.take(block, matches.noting(judged))
+        yield from matches.outputs()
+
+
+@dataclasses.dataclass(frozen=True)
+class _OfferingReference:
+    """Adds to a consumer of the input's blocks: the reference's offer their records as matches."""
+
+    matching: Matching
+    consumer: Consumer
+
+    @property
+    def outputs(self) -> OutputTypes:
+        return self.consumer.outputs
+
+    def wants(self, block: int, summary: BlockSummary, totals: Tally) -> bool:
+        return True
+
+    def process(self, block: AnnotatedBlock) -> Iterable[beam.TaggedOutput]:
+        if block.is_reference:
+            return offer_reference(self.matching, block)
+        return self.consumer.process(block)
+
+
+class RunSelection(Transform):
+    """Pipeline -> the PCollections of the consumer and of the sink of matches, by tag.
+
+    Args:
+      finish: gets the job's final totals, once they are proved to add up.
+      match_sink: where the matches go, if the job has any.
+    """
+
+    def __init__(
+        self, selecting: SelectionJob, consumer: Consumer, finish: Review, match_sink: MatchSink
+    ) -> None:
+        super().__init__()
+        self._selecting = selecting
+        self._consumer = consumer
+        self._finish = finish
+        self._match_sink = match_sink
+        self._matching = Matching.of(selecting)
+        if self._matching:
+            self._consumer = _OfferingReference(self._matching, consumer)
+
+    def expand(self, begin: beam.pvalue.PBegin) -> dict[str, list[beam.PCollection]]:
+        (outputs, tallies), totals = self._judge_all(begin)
+        matching = self._matching
+        if matching:
+            totals = tuple(tallies) | "Sum records" >> SumTallies(earlier=totals)
+            sent = (tuple(outputs.pop(BY_ID)), tuple(outputs.pop(BY_BLOCK)), totals)
+            matches, tallies = sent | "Matches" >> JoinMatches(matching, self._match_sink)
+            outputs |= matches
+        finish = functools.partial(_prove_and_finish, self._selecting, self._finish)
+        _ = tuple(tallies) | "Finish" >> SumTallies(finish, earlier=totals)
+        return outputs
+
+    def _judge_all(
+        self, begin: beam.pvalue.PBegin
+    ) -> tuple[Consumed, beam.PCollection[Tally] | None]:
+        """What the consumer made of all blocks, and the totals of any passes before that."""
+        job = self._selecting.job
+        if self._selecting.counts:
+            counted = begin | ExactCount(job, drafting(job, self._consumer))
+            return counted | Reread(job, self._consumer), counted.totals
+        requests = Requests(BY_ID, requested_ids) if self._matching else None
+        return begin | ReadAgainstSmallReference(job, self._consumer, requests), None
+
+
+def _prove_and_finish(selecting: SelectionJob, finish: Review, totals: Tally) -> None:
+    selecting.check(totals)
+    matching = Matching.of(selecting)
+    if matching:
+        check_matches(matching, totals)
+    finish(totals)
