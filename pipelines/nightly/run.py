@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 from freqbeam.algorithms.errors import FreqbeamError, InputError
+from freqbeam.dataio import storage
 from freqbeam.dataio.discovery.listing import list_files, some
+from freqbeam.dataio.discovery.patterns import WILDCARD
 from freqbeam.dataio.discovery.walk import MissingInputError
 from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.pipelines.jobs.context import JobContext
@@ -94,6 +96,7 @@ class _Run:
     def _work_on(self, results: DayResults) -> Outcome:
         config, date = self._config, results.date
         try:
+            self._check_outage_is_over(date)
             outcome = results.count()
         except MissingInputError as error:
             return self._without_input(date, str(error))
@@ -112,6 +115,15 @@ class _Run:
             with config.spelling_as_dedup():
                 outcome["dedup"] = self._first_seen(results, config.first_seen_folder, notes)
         return outcome | self._figures(day, notes) | {"notes": notes}
+
+    def _check_outage_is_over(self, date: datetime.date) -> None:
+        """An output folder may lie in an input folder, which the mark of an outage then made."""
+        folder = storage.absolute(self._config.counts_folder.on(date))
+        paths = self._config.count_options(date).files.paths
+        around_output = [path for path in paths if folder.startswith(WILDCARD.split(path)[0])]
+        outage = Outage.open(folder) if around_output else None
+        if outage and not all(list_files([path]) for path in around_output):
+            raise MissingInputError("{error}", error=outage.error)
 
     def _without_input(self, date: datetime.date, error: str) -> Outcome:
         """The outcome of a day whose input is missing, which is mostly an outage."""

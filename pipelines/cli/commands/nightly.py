@@ -51,6 +51,8 @@ def run(args: argparse.Namespace) -> int:
     last = args.until or first
     if last < first:
         raise OptionError(f"`until` {last} is before the first day, {first}")
+    if args.accept_history and config.dedup is None:
+        raise OptionError("`accept_history` needs a config that has [dedup]")
     with job_context(args, _placement(config.schedule.beam_flags, args)) as context:
         from freqbeam.pipelines.nightly.run import run_days
 

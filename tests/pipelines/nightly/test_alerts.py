@@ -12,8 +12,8 @@ from freqbeam.pipelines.display.nightly import describe_day
 from freqbeam.pipelines.nightly.trend import Trend
 
 
-def night(folder, date, *flags):
-    (folder / "job.toml").write_text('input = "logs/{date}"\noutput = "counts/{date}"')
+def night(folder, date, *flags, output="counts/{date}"):
+    (folder / "job.toml").write_text(f'input = "logs/{{date}}"\noutput = "{output}"')
     return freqbeam("nightly", "--config", folder / "job.toml", "--date", date, *flags)
 
 
@@ -46,6 +46,14 @@ def test_missing_input_is_an_outage_until_it_arrives(tmp_path):
     (tmp_path / "logs/2026-03-02/a.txt").unlink()
     assert alerts_of(tmp_path, "2026-03-02") == (1, "failed", []), "it has its result"
     assert alerts_of(tmp_path, "2999-03-02") == (1, "failed", []), "it has not begun"
+
+
+def test_the_mark_of_an_outage_does_not_pass_for_input(tmp_path):
+    for _retry in range(2):
+        outcome = night(tmp_path, "2026-03-01", output="logs/{date}/counts")
+        assert outcome.status == 1 and "an outage" in outcome.out
+    write_lines(tmp_path / "logs/2026-03-01/a.txt", "ab")
+    assert "counted: 2 records" in night(tmp_path, "2026-03-01", output="logs/{date}/counts").out
 
 
 def last_of(*sizes):
