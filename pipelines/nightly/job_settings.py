@@ -132,7 +132,7 @@ def _used_by_count(given: Given) -> frozenset[str]:
 
 def _used_by_dedup(given: Given) -> frozenset[str]:
     options = DedupOptions.of(**ANY_DAY, **given)
-    return _used(options.files, options.selection.carried)
+    return _used(options.files, [*options.selection.carried, *options.records.id_columns])
 
 
 def _used(files: Files, other_columns: Iterable[str]) -> frozenset[str]:

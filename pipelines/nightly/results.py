@@ -26,7 +26,7 @@ from freqbeam.pipelines.nightly.first_seen import FirstSeenHistory
 Outcome = dict[str, Any]
 # Runs a job, given whether it may replace a result and the fields to add to its summary.
 _Write = Callable[[bool, Summary], object]
-_MAY_BE_MOVED_AWAY = ("records", "dropped")
+_MAY_BE_MOVED_AWAY = ("records", "dropped", "matches")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,7 +135,7 @@ def _is_made_from(summary: Summary, source: FileSource, stamp: Summary) -> bool:
 
 
 def _is_whole(folder: str, summary: Summary) -> bool:
-    """Whether a result has all its files, apart from records, which may be moved away."""
+    """Whether a result has all its files, apart from those that may be moved away."""
     return all(
         storage.exists(storage.join(folder, name))
         for role, names in summary["files"].items()
