@@ -206,7 +206,7 @@ class Formula:
         for row in np.flatnonzero(misfits).tolist():
             value = shown(column.values, row)
             if value not in causes:
-                why = _why_misfit(operand.reading, column.values[row : row + 1])
+                why = _why_misfit(operand.reading, value)
                 subject = f"{value!r} in the column {operand.name!r}"
                 causes[value] = f"{self._expression.label}: {subject} {why}"
             faults[row] = causes[value]
@@ -269,12 +269,11 @@ def _refuse_ambiguous(name: str, column: Column) -> None:
     """Such a value is no fault of its record, which must not be set aside for it."""
     rows = np.flatnonzero(column.recognised.forms == forms.AMBIGUOUS)
     if len(rows):
-        row = int(rows[0])
-        advice = mark_advice(column.values[row : row + 1])
-        raise InputError(f"{shown(column.values, row)!r} in the column {name!r} {advice}")
+        value = shown(column.values, int(rows[0]))
+        raise InputError(f"{value!r} in the column {name!r} {mark_advice(value)}")
 
 
-def _why_misfit(reading: Reading, value: pa.Array) -> str:
+def _why_misfit(reading: Reading, value: str) -> str:
     cause = f"is not {reading.value}; try() around its use makes such a value null"
     if reading is Reading.TIME:
         return f"{cause}, and strptime() or to_timestamp() reads other layouts"

@@ -1,33 +1,38 @@
 """Reads the columns of `keep` as numbers, times or text, in ranks that compare as those do."""
 
-import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from freqbeam.algorithms.arrays import Words
+from freqbeam.algorithms.arrays import Integers, Mask, Words
 from freqbeam.algorithms.errors import InputError
 from freqbeam.algorithms.exact.selection import Criterion
+from freqbeam.algorithms.messages import Message
 from freqbeam.algorithms.ranks.ranks import Ranks
 from freqbeam.algorithms.ranks.tails import Tails
 from freqbeam.dataio.keys.spelling import plain, value_bytes, value_offsets
+from freqbeam.dataio.values import forms
+from freqbeam.dataio.values.recognition import Recognised, as_mask, mark_advice, recognise, shown
 
 _SIGN = np.uint64(2**63)
 _EXACT_IN_A_FLOAT = 2.0**53
-_MOST_FINE = 2048  # a float is at most 1,024 away from a 64-bit integer
+_MOST_FINE = 2048  # an integer is at most this far from a float of up to 2^64
 _TEXT = "text"
-# It matches all that a parser accepts, and little else, since each match is then tried on its own.
-_NUMBER_OR_TIME = (
-    r"(?i)^([-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?(inf|infinity|nan(\(\w*\))?)"
-    r"|(\d{4}-\d\d-\d\d[T ]?)?(\d\d(:\d\d(:\d\d(\.\d+)?)?)?)?(Z|[-+]\d\d(:?\d\d)?)?)$"
-)
+_NUMBERS = "numbers"
+# The values of one column must all be of one kind.
+_KINDS = {
+    _TEXT: [forms.TEXT],
+    _NUMBERS: forms.NUMBERS,
+    "times with a zone": [forms.ZONED_TIME],
+    "times with no zone": [forms.DATE, forms.LOCAL_TIME],
+    "times of day": [forms.TIME_OF_DAY],
+}
 
 # A value in two parts: as much of it as fits an ordered word, and a small remainder.
-_Parts = tuple[NDArray[np.uint64], NDArray[np.int64]]
+_Parts = tuple[Words, Integers]
 
 
 class RankedValues(NamedTuple):
@@ -63,9 +68,16 @@ class RankedValues(NamedTuple):
         return pc.binary_join_element_wise(words.cast(pa.binary()), self.tails, b"")
 
 
-def rank_records(carried: Sequence[pa.Array], criteria: Sequence[Criterion]) -> RankedValues:
-    """The ranks by several columns, of which each breaks the ties of those before it."""
-    first, *others = columns = list(map(rank_values, carried, criteria))
+def rank_records(
+    carried: Sequence[pa.Array], criteria: Sequence[Criterion], marks: Sequence[int] = ()
+) -> RankedValues:
+    """The ranks by several columns, of which each breaks the ties of those before it.
+
+    `marks` says what is known of each column's decimal mark, if anything is.
+    """
+    marks = marks or [forms.LIKELY_POINT] * len(carried)
+    columns = list(map(rank_values, carried, criteria, marks))
+    first, *others = columns
     if not others:
         return first
     parts = [column.as_bytes() for column in others]
@@ -75,44 +87,70 @@ def rank_records(carried: Sequence[pa.Array], criteria: Sequence[Criterion]) -> 
     return RankedValues(first.high, first.low, pc.binary_join_element_wise(*parts, b""), examples)
 
 
-def rank_values(column: pa.Array, criterion: Criterion) -> RankedValues:
-    """The ranks by one column. A null, an empty text or a NaN is missing, and ranks last.
+def rank_values(
+    column: pa.Array, criterion: Criterion, mark: int = forms.LIKELY_POINT
+) -> RankedValues:
+    """The ranks by one column. A missing value, such as a null or a NaN, ranks last.
 
     Raises:
       InputError: the values are not all numbers, all times of one kind, or all other text.
     """
     column = plain(column)
-    text = pc.ascii_trim_whitespace(column.view(pa.string()))
-    missing = "^$" if criterion.as_text else "(?i)^(nan)?$"
-    is_missing = pc.match_substring_regex(text, missing).fill_null(True)
-    rows = np.flatnonzero(~is_missing.to_numpy(zero_copy_only=False))
+    text = column.view(pa.string())
+    if criterion.as_text:
+        is_present = as_mask(pc.not_equal(pc.ascii_trim_whitespace(text), ""))
+        examples = {_TEXT: shown(text, int(is_present.argmax()))} if is_present.any() else {}
+    else:
+        found = recognise(text, mark)
+        is_present = found.forms != forms.MISSING
+        examples = _examples(found, criterion.column)
+
     high = np.full(len(text), 2**64 - 1, np.uint64)
     low = np.full(len(text), _MOST_FINE, np.uint64)
-    if not len(rows):
-        return RankedValues(high, low, None, [{}])
-
-    values = text.take(rows)
-    kind = _TEXT if criterion.as_text else _kind_of(values, 0)
-    examples = {kind: _shown(values, 0)}
-    if kind == _TEXT:
-        if not criterion.as_text:
-            _refuse_any_but_text(values, criterion.column)
-        high[rows] = 0
-        tails = pc.if_else(is_missing, b"", _ordered_text(column, criterion.descending))
+    if not examples:
+        return RankedValues(high, low, None, [examples])
+    if _TEXT in examples:
+        high[is_present] = 0
+        tails = pc.if_else(is_present, _ordered_text(column, criterion.descending), b"")
         return RankedValues(high, low, tails, [examples])
-
-    try:
-        coarse, fine = _PARSERS[kind](values)
-    except pa.ArrowInvalid:
-        row = _first_refused(values, _PARSERS[kind])
-        examples[_kind_of(values, row)] = _shown(values, row)
-        raise mixed_kinds(criterion.column, examples) from None
-    high[rows] = ~coarse if criterion.descending else coarse
-    low[rows] = _MOST_FINE + (-fine if criterion.descending else fine)
+    coarse, fine = (
+        _numbers(found, is_present) if _NUMBERS in examples else _times(found, is_present)
+    )
+    high[is_present] = ~coarse if criterion.descending else coarse
+    low[is_present] = _MOST_FINE + (-fine if criterion.descending else fine)
     return RankedValues(high, low, None, [examples])
 
 
+def _examples(found: Recognised, name: str) -> dict[str, str]:
+    """A value under the name of the column's one kind, or nothing if all are missing."""
+    is_ambiguous = found.forms == forms.AMBIGUOUS
+    if is_ambiguous.any():
+        raise _unsettled_mark(name, shown(found.text, int(is_ambiguous.argmax())))
+    examples = {}
+    for kind, its_forms in _KINDS.items():
+        rows = found.has_form(its_forms)
+        if rows.any():
+            examples[kind] = shown(found.text, int(rows.argmax())).strip()
+    if len(examples) > 1:
+        raise mixed_kinds(name, examples)
+    text = examples.get(_TEXT, "")
+    if "," in text and mark_advice(text):  # amounts, whose bytes are in another order
+        raise _unsettled_mark(name, text)
+    return examples
+
+
+def _unsettled_mark(name: str, value: str) -> InputError:
+    return InputError(
+        "`keep` cannot order the column {name!r}: {value!r} {advice}",
+        name=name,
+        value=value,
+        advice=Message.of(mark_advice(value)),
+    )
+
+
 def mixed_kinds(name: str, examples: Mapping[str, str]) -> InputError:
+    if _TEXT in examples and mark_advice(examples[_TEXT]):
+        return _unsettled_mark(name, examples[_TEXT])
     kinds = " and ".join(f"{kind} such as {value!r}" for kind, value in sorted(examples.items()))
     return InputError(
         "`keep` cannot order the column {name!r}, which mixes {kinds}; "
@@ -143,73 +181,24 @@ def _ordered_text(column: pa.Array, descending: bool) -> pa.Array:
     return pa.Array.from_buffers(pa.binary(), len(ended), buffers)
 
 
-def _refuse_any_but_text(values: pa.Array, name: str) -> None:
-    """Raises for a number or a time among texts, as it would if that had come first."""
-    suspects = values.filter(pc.match_substring_regex(values.view(pa.binary()), _NUMBER_OR_TIME))
-    suspects = suspects.unique()
-    for row in range(len(suspects)):
-        kind = _kind_of(suspects, row)
-        if kind != _TEXT:
-            raise mixed_kinds(name, {_TEXT: _shown(values, 0), kind: _shown(suspects, row)})
-
-
-def _numbers(text: pa.Array) -> _Parts:
-    """Floats, and for a long integer how far it is from its float."""
-    floats = text.cast(pa.float64()).to_numpy() + 0.0
-    bits = floats.view(np.uint64)
+def _numbers(found: Recognised, rows: Mask) -> _Parts:
+    """The floats of these rows, and for a long integer how far it is from its float."""
+    text = found.plain.filter(pa.array(rows))
+    floats = text.cast(pa.float64()).to_numpy() + 0.0  # which makes -0.0 equal 0.0
     sizes = np.abs(floats)
+    is_rounded = (found.forms[rows] != forms.FLOAT) & (sizes >= _EXACT_IN_A_FLOAT)
+    is_rounded &= sizes <= 2.0**64  # the largest 64-bit integers are rounded up to this
+
     fine = np.zeros(len(floats), np.int64)
-    rows = np.flatnonzero((sizes >= _EXACT_IN_A_FLOAT) & (sizes < 2.0**64))
-    digits = pc.ascii_ltrim(text.take(rows), "+-")
-    is_integer = pc.ascii_is_decimal(digits)
-    rows = rows[is_integer.to_numpy(zero_copy_only=False)]
-    excess = digits.filter(is_integer).cast(pa.uint64()).to_numpy() - sizes[rows].astype(np.uint64)
-    fine[rows] = excess.view(np.int64) * np.sign(floats[rows]).astype(np.int64)
+    if is_rounded.any():
+        digits = pc.ascii_ltrim(text.filter(pa.array(is_rounded)), "-").cast(pa.decimal128(38, 0))
+        low_words = np.frombuffer(digits.buffers()[1], "<u8")[: 2 * len(digits) : 2]
+        excess = low_words - np.mod(sizes[is_rounded], 2.0**64).astype(np.uint64)
+        fine[is_rounded] = excess.view(np.int64) * np.sign(floats[is_rounded]).astype(np.int64)
+    bits = floats.view(np.uint64)
     return np.where(floats < 0, ~bits, bits | _SIGN), fine
 
 
-def _moments(text: pa.Array, zone: str | None = None) -> _Parts:
-    """Microseconds, which reach any year, and the nanoseconds beyond them."""
-    nanoseconds = np.zeros(len(text), np.int64)
-    try:
-        moments = text.cast(pa.timestamp("us", zone))
-    except pa.ArrowInvalid:
-        shorter = pc.replace_substring_regex(text, r"(\.\d{6})\d+", r"\1")
-        moments = shorter.cast(pa.timestamp("us", zone))
-        digits = pc.extract_regex(text, r"\.\d{6}(?P<rest>\d{1,3})").flatten()[0].fill_null("")
-        nanoseconds = pc.ascii_rpad(digits, 3, "0").cast(pa.int64()).to_numpy()
-    return moments.view(pa.uint64()).to_numpy() ^ _SIGN, nanoseconds
-
-
-_PARSERS: dict[str, Callable[[pa.Array], _Parts]] = {
-    "numbers": _numbers,
-    "times with a zone": lambda text: _moments(text, "UTC"),
-    "times with no zone": _moments,
-    "times of day": lambda text: _moments(pc.binary_join_element_wise("1970-01-01T", text, "")),
-}
-
-
-def _kind_of(values: pa.Array, row: int) -> str:
-    for kind, parse in _PARSERS.items():
-        with contextlib.suppress(pa.ArrowInvalid):
-            parse(values[row : row + 1])
-            return kind
-    return _TEXT
-
-
-def _first_refused(values: pa.Array, parse: Callable[[pa.Array], _Parts]) -> int:
-    """The first row that cannot be parsed, found by halving."""
-    start = 0
-    stop = len(values)
-    while stop - start > 1:
-        middle = (start + stop) // 2
-        try:
-            parse(values[start:middle])
-            start = middle
-        except pa.ArrowInvalid:
-            stop = middle
-    return start
-
-
-def _shown(values: pa.Array, row: int) -> str:
-    return values.view(pa.binary())[row].as_py()[:80].decode(errors="replace")
+def _times(found: Recognised, rows: Mask) -> _Parts:
+    """The microseconds of these rows, which reach any year, and the nanoseconds beyond them."""
+    return found.integers[rows].view(np.uint64) ^ _SIGN, found.nanoseconds[rows].astype(np.int64)

@@ -9,18 +9,27 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from freqbeam.dataio.keys.spelling import plain
+from freqbeam.dataio.values.forms import NUMBERS
+from freqbeam.dataio.values.recognition import recognise
 
 _LARGEST = 2**63 - 1
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,6})?", re.ASCII)
+_MARK_ADVICE = "; `decimal_mark` says how to read digits in groups"
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.000")
 
 
-def parse_weights(column: pa.Array, *, typed: bool) -> tuple[NDArray[np.uint64], dict[int, str]]:
+def parse_weights(
+    column: pa.Array, *, typed: bool, mark: int | None = None
+) -> tuple[NDArray[np.uint64], dict[int, str]]:
     """The weights, with 0 for any that cannot be read, and why those cannot, by row.
 
-    Unless `typed`, the text may follow any country's way of writing numbers.
+    Unless `typed`, the text may follow any country's way of writing numbers. A decimal `mark` that
+    the user gave settles which.
     """
     column = plain(column)
+    if mark is not None:
+        found = recognise(column.view(pa.string()), mark)
+        column = pc.if_else(found.has_form(NUMBERS), found.plain, found.text).view(pa.binary())
     text = column.view(pa.string())
     if not column.null_count and pc.all(pc.ascii_is_decimal(text)).as_py():
         try:
@@ -28,7 +37,7 @@ def parse_weights(column: pa.Array, *, typed: bool) -> tuple[NDArray[np.uint64],
         except pa.ArrowInvalid:  # too large; the slow way finds the row
             pass
     encoded = column.dictionary_encode(null_encoding="encode")
-    parsed = [_parse(value, typed) for value in encoded.dictionary.to_pylist()]
+    parsed = [_parse(value, typed or mark is not None) for value in encoded.dictionary.to_pylist()]
     indices = encoded.indices.to_numpy()
     distinct_weights = np.array([0 if isinstance(one, str) else one for one in parsed], np.uint64)
     weights = distinct_weights[indices]
@@ -47,9 +56,10 @@ def _parse(value: bytes | None, typed: bool) -> int | str:
         return "the weight is missing"
     weight = f"the weight {text[:40]!r}"
     if not _NUMBER.fullmatch(text):
-        return f"{weight} is not a plain number"
+        advice = _MARK_ADVICE if "," in text or text.count(".") > 1 else ""
+        return f"{weight} is not a plain number{advice}"
     if not typed and _MAYBE_THOUSANDS.fullmatch(text):
-        return f"{weight} could be {text[:-4]} or {text.replace('.', '')}"
+        return f"{weight} could be {text[:-4]} or {text.replace('.', '')}{_MARK_ADVICE}"
     number = decimal.Decimal(text)
     if number < 0:
         return f"{weight} is negative"

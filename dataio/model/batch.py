@@ -119,6 +119,7 @@ class Batch:
       counted: how many records gave the keys, unless each gave one. A record whose keys fill
         several batches is counted in one of them.
       carried: per carried column, its canonical bytes beside each key.
+      decimal_marks: per carried column, what is known of its mark, where records are given back.
       cut: how the keys relate to the records, where they are given back and rules cut them.
       provenance: of the records, where a job may name them. Of a run, only the last batch has it.
       ids: the keys' high and low words, from a source that holds ids and no keys.
@@ -134,6 +135,7 @@ class Batch:
     gaps: Mapping[tuple[Gap, int], int] = dataclasses.field(default_factory=dict)
     counted: int | None = None
     carried: tuple[pa.Array, ...] = ()
+    decimal_marks: tuple[int, ...] = ()
     cut: Cut | None = None
     provenance: Provenance | None = None
     ids: tuple[NDArray[np.uint64], NDArray[np.uint64]] | None = None

@@ -13,7 +13,7 @@ from freqbeam.dataio.formats.common.columns import ColumnPlaces, Constant, Lacki
 from freqbeam.dataio.formats.common.reader import Reader, Records
 from freqbeam.dataio.keys.lists import as_lists, is_lists, offsets_of
 from freqbeam.dataio.keys.record_keys import keys_of_records, pooled
-from freqbeam.dataio.keys.spelling import canonicalise
+from freqbeam.dataio.keys.spelling import canonicalise, plain
 from freqbeam.dataio.keys.value_types import Widening, widen
 from freqbeam.dataio.keys.weights import parse_weights
 from freqbeam.dataio.model.batch import (
@@ -29,6 +29,8 @@ from freqbeam.dataio.model.batch import (
 )
 from freqbeam.dataio.model.read_statistics import add_up
 from freqbeam.dataio.model.whole_records import WholeRecords
+from freqbeam.dataio.values.forms import LIKELY_POINT, MARKS, POINT
+from freqbeam.dataio.values.recognition import has_marks
 
 
 def to_batches(
@@ -48,6 +50,10 @@ def to_batches(
     if carried:
         columns = batch.columns
         batch = dataclasses.replace(batch, columns=columns[:-carried], carried=columns[-carried:])
+    if carried and reader.spec.wants_whole_records:
+        places = zip(selection.columns[-carried:], batch.carried, strict=True)
+        marks = tuple(_decimal_mark(reader, place, column) for place, column in places)
+        batch = dataclasses.replace(batch, decimal_marks=marks)
     if reader.spec.tells_provenance:
         rows, end = _row_numbers(records, keep, first_row)
         provenance = Provenance(reader.listed.path, part, rows, end, batch.carried)
@@ -71,7 +77,9 @@ def _to_batch(
     faults = records.faults
     if reader.files.weight is not None:
         weight_column, _ = spelled.pop()
-        weights, weight_faults = parse_weights(weight_column, typed=reader.typed)
+        is_settled = reader.files.decimal_mark is not None
+        mark = _decimal_mark(reader, selection.columns[-1], weight_column) if is_settled else None
+        weights, weight_faults = parse_weights(weight_column, typed=reader.typed, mark=mark)
         faults = weight_faults | faults
     columns, kinds = zip(*spelled, strict=True)
     whole = _with_folder_columns(reader, records.whole)
@@ -120,6 +128,15 @@ def _selected_columns(
         if isinstance(name, str):
             spelled[widening.column] = _widened(reader, name, stored[name], widening)
     return spelled
+
+
+def _decimal_mark(reader: Reader, place: Place, column: pa.Array) -> int:
+    """What is known of the mark in a spelled column. We spell any number with a point."""
+    if not isinstance(place, str):
+        return MARKS.get(reader.files.decimal_mark or "", LIKELY_POINT)
+    if reader.value_type(place) or not has_marks(plain(column)):
+        return POINT
+    return reader.decimal_mark(place)
 
 
 def _with_folder_columns(reader: Reader, whole: WholeRecords | None) -> WholeRecords | None:

@@ -131,11 +131,11 @@ def evident_mark(sample: pa.Array, otherwise: int) -> int:
     return forms.COMMA if shows_comma else otherwise
 
 
-def mark_advice(value: pa.Array) -> str:
+def mark_advice(value: str) -> str:
     """Why one value was not read as a number, if its decimal mark is the cause. Else empty."""
     readings = {}
     for name, mark in forms.MARKS.items():
-        found = recognise(value, mark)
+        found = recognise(pa.array([value]), mark)
         if found.forms[0] in forms.NUMBERS:
             readings[name] = found.plain[0].as_py()
     if len(readings) == 2:

@@ -95,6 +95,17 @@ def test_count_by_group(engine, tmp_path):
     assert sorted(row[:4] for row in found) == [tuple(map(str, row)) for row in sorted(figures)]
 
 
+def test_expressions(engine, tmp_path):
+    rows = [(group, text.split()[0]) for group, text in phrases(0, " ", size=2000)]
+    flags = "--where=visit >= 2", "--define=url=upper(url)", "--define=n=2 * visit", "--weight=n"
+    expected = Counter()
+    for visit, url in rows:
+        if int(visit) >= 2:
+            expected[url.upper()] += 2 * int(visit)
+    found = rows_of(engine, "count", rows, tmp_path, *flags, prefix="counts")
+    assert sorted(found) == sorted((url, str(count)) for url, count in expected.items())
+
+
 def test_dedup_keeps_the_last_record_and_ids_for_a_later_job(engine, tmp_path):
     days = [[(group, text.split()[0]) for group, text in phrases(day, " ")] for day in (0, 1)]
     kept = rows_of(engine, "dedup", days[0], tmp_path, "--keep=last", "--keep-ids")

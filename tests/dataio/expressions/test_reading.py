@@ -184,6 +184,13 @@ def test_decimal_marks(tmp_path):
     assert values(path, "x > 1000", decimal_mark="point") == ["false", "false"]
 
 
+def test_the_mark_that_the_user_gives_serves_weights_too(tmp_path):
+    path = column(tmp_path, "1.000", "2,0", delimiter=";")
+    assert read(path, key="id", weight="x", decimal_mark="comma").weights == [1000, 2]
+    with pytest.raises(InputError, match="could be 1 or 1000; `decimal_mark`"):
+        read(path, key="id", weight="x")
+
+
 def test_the_start_of_a_file_gives_the_mark_to_all_its_parts(tmp_path):
     path = column(tmp_path, "0,5", *["1.200"] * 3000, delimiter=";")
     assert set(values(path, "x + 0", block_size=16_000)) == {"0.5", "1200"}

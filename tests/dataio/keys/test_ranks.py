@@ -23,13 +23,15 @@ def order_of(texts, descending=False):
 def test_numbers_and_long_integers_keep_their_order(descending):
     rng = random.Random(0)
     sign = -1 if descending else 1
-    near = [edge + step for edge in (2**53, -(2**53), 2**63, -(2**63)) for step in range(-3, 4)]
+    edges = 2**53, -(2**53), 2**63, -(2**63), 2**64, -(2**64)
+    near = [edge + step for edge in edges for step in range(-3, 4)]
     texts = [*map(str, near), "9", " 10", "1e1", "-0.0", "0", "+2.5", "-1e300", str(2**64 - 2000)]
     texts += [str(rng.randint(-1000, 1000) / 8) for _ in range(100)]
     rng.shuffle(texts)
     expected = sorted(range(len(texts)), key=lambda row: sign * fractions.Fraction(texts[row]))
-    missing = range(len(texts), len(texts) + 3)
-    assert order_of([*texts, None, "", "NaN"], descending) == [*expected, *missing]
+    missing = [None, "", "NaN", "-nan", "NULL", "NA", "n/a", "\\N"]
+    last = range(len(texts), len(texts) + len(missing))
+    assert order_of([*texts, *missing], descending) == [*expected, *last]
 
 
 def test_times_keep_their_order_across_zones_and_down_to_nanoseconds():
@@ -40,6 +42,7 @@ def test_times_keep_their_order_across_zones_and_down_to_nanoseconds():
     fine = ["2026-03-01T00:00:00.00000001", "2026-03-01", "2026-03-01T00:00:00.000000009"]
     assert order_of(fine) == [1, 2, 0]
     assert order_of(["12:00:00", "09:30:00.5"]) == [1, 0]
+    assert order_of(["2026-01-01 23:00:00.000 -0700", "2026-01-02 00:00:00 UTC"]) == [1, 0]
 
 
 @pytest.mark.parametrize(
@@ -47,6 +50,9 @@ def test_times_keep_their_order_across_zones_and_down_to_nanoseconds():
     [
         (["1", "2", "2026-03-01", "3"], "mixes numbers such as '1' and times with no zone"),
         (["2026-03-01", "2026-03-01T00:00:00Z"], "times with a zone"),
+        (["1,200", "950"], "'1,200' could be 1200 or 1.200; say `decimal_mark='point'`"),
+        (["9", "12,50"], "'12,50' is a number only with a decimal comma"),
+        (["9,5", "12,50"], "`decimal_mark='comma'`"),
         (["1", "2", "soon"], "numbers such as '1' and text such as 'soon'"),
         *((["soon", "later", value], "text such as 'soon'") for value in NOT_TEXT),
     ],

@@ -126,6 +126,6 @@ def test_a_column_shows_its_mark(sample, mark):
 
 
 def test_advice_names_the_option():
-    assert "1.200 or 1200" in mark_advice(pa.array(["1.200"]))
-    assert "`decimal_mark='comma'`" in mark_advice(pa.array(["12,50"]))
-    assert mark_advice(pa.array(["twelve"])) == ""
+    assert "1.200 or 1200" in mark_advice("1.200")
+    assert "`decimal_mark='comma'`" in mark_advice("12,50")
+    assert mark_advice("twelve") == ""

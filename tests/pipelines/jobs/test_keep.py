@@ -160,3 +160,19 @@ def test_a_count_can_leave_columns_out_too(tmp_path):
     roll_up = "count", tmp_path / "out", "--weight", "count", "--except"
     assert result_of(*roll_up, "id")["f2"] == 5
     assert "differ in key rules" in error_of(*roll_up, "a")
+
+
+def test_numbers_as_spreadsheets_save_them(tmp_path):
+    def greatest(*values, flags=()):
+        rows = [f"a;{value}" for value in values]
+        source = write_lines(tmp_path / "a.csv", ["k;v", *rows])
+        job = "dedup", source, "--key", "k", "--keep", "max:v", "--output", "-", *flags
+        outcome = freqbeam(*job)
+        return outcome.err if outcome.status else outcome.out.split(";")[-1].strip()
+
+    assert greatest("950", "1.200", "12,50") == "1.200"
+    assert greatest("950", "1,200", "1,200.5") == "1,200.5"
+    assert "'1.200' could be 1.200 or 1200; say --decimal-mark point" in greatest("950", "1.200")
+    assert greatest("950", "1.200", flags=["--decimal-mark", "comma"]) == "1.200"
+    doubled = "--decimal-mark", "comma", "--define", "v=v / 1000"  # whose own mark is a point
+    assert greatest("950", "1.125", "2.000", flags=doubled) == "2.000"

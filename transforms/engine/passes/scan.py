@@ -134,7 +134,8 @@ class Scan:
         }
         if not self.keep.criteria or self.is_reference(split):
             return HashedBatch(batch, keys)
-        return HashedBatch(batch, keys, rank_records(batch.carried, self.keep.criteria))
+        ranks = rank_records(batch.carried, self.keep.criteria, batch.decimal_marks)
+        return HashedBatch(batch, keys, ranks)
 
     def is_reference(self, split: Split) -> bool:
         return split.source == self.reference
