@@ -1,18 +1,22 @@
 """A function's call as a run of its job: keywords become options, and frames become files."""
 
+import numbers
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Generic, Self, TypeVar
 
-import pyarrow as pa
-
 from freqbeam.algorithms.errors import FreqbeamError, OptionError
 from freqbeam.algorithms.messages import NamedOption
-from freqbeam.algorithms.options import options_of
+from freqbeam.algorithms.options import Kind, options_of
 from freqbeam.dataio import storage
+from freqbeam.dataio.model.progress import Progress, listening
+from freqbeam.pipelines.api import own_process
 from freqbeam.pipelines.api.borrowing import borrowed_process
-from freqbeam.pipelines.api.result import Origin, Result
-from freqbeam.pipelines.api.scratch import Scratch, write_frame
+from freqbeam.pipelines.api.frames.frame import DataFrame
+from freqbeam.pipelines.api.frames.inputs import INPUTS, FrameInputs, names_columns
+from freqbeam.pipelines.api.frames.libraries import as_frame
+from freqbeam.pipelines.api.result import Origin, Result, frames_of
+from freqbeam.pipelines.api.scratch import Scratch
 from freqbeam.pipelines.display.outcomes import describe
 from freqbeam.pipelines.display.progress_line import ProgressLine
 from freqbeam.pipelines.jobs.context import JobContext
@@ -20,7 +24,6 @@ from freqbeam.pipelines.jobs.options import JobOptions, Placement
 from freqbeam.pipelines.jobs.outcomes import Outcome
 
 Options = TypeVar("Options", bound=JobOptions)
-_DIALECT = ("delimiter", "header", "quotes", "escape")
 _RUNNERS_HERE = ("cores", "direct", "fnapi", "dask")
 
 
@@ -29,7 +32,7 @@ class Call(Generic[Options]):
 
     Attributes:
       given: the values of the job's options, by the options' own names.
-      frame_schemas: for each argument that had a frame, its Arrow schema.
+      frames: those among the inputs.
     """
 
     def __init__(self, name: str, options: type[Options], keywords: Mapping[str, Any]) -> None:
@@ -40,19 +43,19 @@ class Call(Generic[Options]):
         if unknown := keywords.keys() - names.keys():
             raise TypeError(f"{name}() got an unexpected keyword argument {min(unknown)!r}")
         self.given = {names[word]: value for word, value in keywords.items() if value is not None}
-        self.frame_schemas: dict[str, pa.Schema] = {}
+        self.frames = FrameInputs()
         self._placement = placement_of(self.given)
         for option in options_of(Placement):
             self.given.pop(option.name, None)
-        self._frames: Scratch | None = None
+        self._frame_folder: Scratch | None = None
         self._temporary_result: Scratch | None = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        if self._frames:
-            self._frames.remove()
+        if self._frame_folder:
+            self._frame_folder.remove()
         if error and self._temporary_result:
             self._temporary_result.remove()
         if isinstance(error, FreqbeamError):
@@ -63,7 +66,16 @@ class Call(Generic[Options]):
         listed = inputs if isinstance(inputs, list | tuple) else [inputs]
         if not listed:
             raise OptionError(f"`{argument}` needs an input")
-        return [self._path(argument, number, one) for number, one in enumerate(listed, 1)]
+        paths = []
+        for one in listed:
+            # A reference may be a result's stored ids, so it is read from the result's folder.
+            if isinstance(one, Result) and argument != "against" and frames_of(one):
+                paths += [self._frame_path(argument, frame) for frame in frames_of(one)]
+            elif isinstance(one, str | os.PathLike):
+                paths.append(as_path(one))
+            else:
+                paths.append(self._frame_path(argument, as_frame(one)))
+        return paths
 
     def store_temporarily(self) -> None:
         """Gives the job an `output` that lasts as long as its Result."""
@@ -71,36 +83,51 @@ class Call(Generic[Options]):
         self.given["output"] = os.path.join(self._temporary_result.path, self._name)
 
     def outcome(
-        self, job: Callable[[Options, JobContext], Outcome], paths: Sequence[str]
+        self,
+        job: Callable[[Options, JobContext], Outcome],
+        paths: Sequence[str],
+        *,
+        by_number: bool = False,
     ) -> Outcome:
-        """Runs the job, with its progress and notes on standard error."""
-        for name, value in self.given.items():
-            kind = self._offered[name].values.kind
-            if kind == "inputs":
-                self.given[name] = self.paths(name, value)
-            elif kind == "path":
-                self.given[name] = as_path(value)
+        """Runs the job, with its progress and notes on standard error.
+
+        With `by_number`, its records will be taken from the input's frames by their numbers.
+        """
+        self.given = {name: self._as_option(name, value) for name, value in self.given.items()}
         options = self._options.of(paths=tuple(paths), **self.given)
         listener = ProgressLine(self._as_keyword)
+        with listening(listener):
+            listener.progress(Progress("starting"))
+            self.frames.write(options, self.given, by_number=by_number)
+            inputs = [*paths, *(path for listed in self._given("inputs") for path in listed)]
+            if own_process.suits(self._placement, inputs, self._given("path")):
+                return own_process.run(own_process.Request(job, options, self._placement), listener)
         with borrowed_process(), JobContext(self._placement, listener) as context:
             return job(options, context)
 
-    def result(
-        self,
-        outcome: Outcome,
-        dialect: Mapping[str, Any] | None = None,
-        schema: pa.Schema | None = None,
-    ) -> Result:
-        origin = Origin(self._temporary_result, dialect or {}, schema)
+    def result(self, outcome: Outcome) -> Result:
+        origin = Origin(self._temporary_result, self.frames.schema, self.frames.numbered)
         return Result(outcome.summary, list(describe(outcome)), self.given.get("output"), origin)
 
-    def _path(self, argument: str, number: int, one: object) -> str:
-        if isinstance(one, str | os.PathLike):
-            return as_path(one)
-        if self._frames is None:
-            self._frames = self._scratch("a frame: write it to files")
-        path = os.path.join(self._frames.path, f"{argument}-{number:06d}.arrow")
-        self.frame_schemas[argument] = write_frame(one, path)
+    def _as_option(self, name: str, value: object) -> object:
+        """A keyword's value as the job takes it."""
+        option = self._offered[name]
+        if option.values.kind == "inputs":
+            return self.paths(name, value)
+        if option.values.kind == "path":
+            return as_path(value)
+        return _numbers_as_names(value) if names_columns(option) else value
+
+    def _given(self, kind: Kind) -> list[Any]:
+        """The values of the options of one kind."""
+        return [one for name, one in self.given.items() if self._offered[name].values.kind == kind]
+
+    def _frame_path(self, argument: str, frame: DataFrame) -> str:
+        if self._frame_folder is None:
+            self._frame_folder = self._scratch("a frame: write it to files")
+        name = f"{argument}-{self.frames.count(argument) + 1:06d}.arrow"
+        path = os.path.join(self._frame_folder.path, name)
+        self.frames.add(argument, frame, path)
         return path
 
     def _scratch(self, purpose: str) -> Scratch:
@@ -125,16 +152,23 @@ def select_records(
 ) -> Result:
     """A call of `dedup` or `filter`."""
     with Call(name, options, keywords) as call:
-        paths = call.paths("inputs", inputs)
-        # The records of a frame come back in its very types. All else is quickest as Parquet.
-        schema = call.frame_schemas.get("inputs")
+        paths = call.paths(INPUTS, inputs)
+        frames = call.frames.count(INPUTS)
+        asks_for_files = "output" in call.given or "record_format" in call.given
         if "output" not in call.given:
             call.store_temporarily()
-            if schema is None:
+            if not frames:  # whose records keep their types as Arrow; all else is quickest so
                 call.given.setdefault("record_format", "parquet")
-        outcome = call.outcome(job, paths)
-        dialect = {one: call.given[one] for one in _DIALECT if one in call.given}
-        return call.result(outcome, None if "record_format" in call.given else dialect, schema)
+        by_number = frames == len(paths) and not asks_for_files
+        return call.result(call.outcome(job, paths, by_number=by_number))
+
+
+def _numbers_as_names(names: object) -> object:
+    """pandas numbers the columns that have no names, and so does `header=False`."""
+    if isinstance(names, list | tuple):
+        return list(map(_numbers_as_names, names))
+    is_number = isinstance(names, numbers.Integral) and not isinstance(names, bool)
+    return str(names) if is_number else names
 
 
 def as_path(path: object) -> str:

@@ -2,28 +2,32 @@
 
 import functools
 import html
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from freqbeam.algorithms.errors import FormatError, InputError, OptionError
+from freqbeam.algorithms.errors import OptionError
 from freqbeam.algorithms.keys.escaping import harmless
 from freqbeam.algorithms.keys.foreign import is_array_of_keys
 from freqbeam.dataio import storage
-from freqbeam.dataio.model.files import Files
-from freqbeam.dataio.model.read_spec import Purpose
+from freqbeam.pipelines.api import result_files
+from freqbeam.pipelines.api.frames import sending
+from freqbeam.pipelines.api.frames.frame import DataFrame, arrow_to_pandas, arrow_to_polars
+from freqbeam.pipelines.api.frames.taken import SentFrame, TakenRows
 from freqbeam.pipelines.api.scratch import Scratch
+from freqbeam.pipelines.jobs.outcomes import Summary
 
 if TYPE_CHECKING:
     import pandas as pd
+    import polars as pl
 
     from freqbeam.algorithms.table.count_table import CountTable
 
 _HEADLINE = ("records", "kept", "groups", "distinct", "f2", "join_size", "intersection")
-_SIZE_FIELDS = {"rows": "rows", "records": "kept", "groups": "groups"}
+_RECORD_ROLES = ("records", "dropped")
 
 
 class Origin(NamedTuple):
@@ -31,16 +35,16 @@ class Origin(NamedTuple):
 
     Attributes:
       scratch: the temporary folder that holds it, and lives as long as it does.
-      dialect: how to read its CSV.
       schema: of the frame that its records came from. A job on no rows stores none.
+      frames: the input, if the result's files have only keys and row numbers of it.
     """
 
-    scratch: Scratch | None
-    dialect: Mapping[str, Any]
-    schema: pa.Schema | None
+    scratch: Scratch | None = None
+    schema: pa.Schema | None = None
+    frames: Sequence[SentFrame] = ()
 
 
-_STORED = Origin(None, {}, None)
+_STORED = Origin()
 
 
 class Result:
@@ -62,14 +66,21 @@ class Result:
     """
 
     def __init__(
-        self,
-        _summary: dict[str, Any],
-        _lines: Sequence[str],
-        _path: str | None,
-        _origin: Origin = _STORED,
+        self, _summary: Summary, _lines: Sequence[str], _path: str | None, _origin: Origin = _STORED
     ) -> None:
-        self.summary, self.path = _summary, _path
-        self._lines, self._origin = _lines, _origin
+        self.summary = _summary
+        self._lines = _lines
+        self._path = _path
+        self._scratch = _origin.scratch
+        self._schema = _origin.schema
+        self._taken = self._take_from(_origin.frames)
+        self._has_whole_records = not self._taken
+
+    @property
+    def path(self) -> str | None:
+        if not self._has_whole_records:
+            self._store_whole_records()
+        return self._path
 
     def to_arrow(self, files: str | None = None) -> pa.Table:
         """The rows or groups of a count, or the records that were kept, in input order.
@@ -77,30 +88,20 @@ class Result:
         Args:
           files: another list in `summary["files"]` to read in their place, such as "dropped".
         """
-        role = files or self.summary.get("kind", "rows")
-        folder, names = self._folder(), self.summary["files"].get(role)
-        if not names:
-            listed = ", ".join(self.summary["files"]) or "none"
-            raise OptionError(f"this result has no files of {role}; it has {listed}")
-        paths = [storage.join(folder, name) for name in names]
-        try:
-            table = pa.concat_tables(self._tables(paths), promote_options="permissive")
-        except (pa.ArrowTypeError, pa.ArrowInvalid) as error:
-            raise InputError(f"the files in {folder} do not make one table: {error}") from None
-        expected = self.summary.get(_SIZE_FIELDS.get(role, ""), len(table))
-        if len(table) != expected:
-            raise FormatError(
-                f"{folder} should hold {expected:,} {role}, and {len(table):,} were read. If they "
-                "are CSV with no header, write them with `format='parquet'`"
-            )
-        if role == "rows":  # CSV gives text
-            last = table.num_columns - 1
-            table = table.set_column(last, table.column_names[last], table[last].cast(pa.int64()))
-        return table
+        role = self._role(files)
+        if role in self._taken:
+            return self._taken[role].to_arrow()
+        return result_files.read_table(self._folder(), self.summary, role, self._schema)
 
     def to_pandas(self, files: str | None = None) -> "pd.DataFrame":
-        """The same as a pandas frame."""
-        return self.to_arrow(files).to_pandas()
+        """The same as a pandas frame, whose rows are numbered from 0."""
+        taken = self._taken.get(self._role(files))
+        return taken.to_pandas() if taken else arrow_to_pandas(self.to_arrow(files))
+
+    def to_polars(self, files: str | None = None) -> "pl.DataFrame":
+        """The same as a Polars frame."""
+        taken = self._taken.get(self._role(files))
+        return taken.to_polars() if taken else arrow_to_polars(self.to_arrow(files))
 
     @overload
     def lookup(self, keys: "list[Any] | NDArray[Any]") -> NDArray[np.int64]: ...
@@ -112,12 +113,13 @@ class Result:
         A tuple is one key of several columns.
         """
         is_many = isinstance(keys, list) or is_array_of_keys(keys)
-        return self._table.counts(keys) if is_many else self._table.count(keys)
+        return self._count_table.counts(keys) if is_many else self._count_table.count(keys)
 
     def __fspath__(self) -> str:
-        if self.path is None:
+        path = self.path
+        if path is None:
             raise OptionError("a comparison has no files: its figures are in `summary`")
-        return self.path
+        return path
 
     def __repr__(self) -> str:
         figures = ((name, self.summary[name]) for name in _HEADLINE if name in self.summary)
@@ -134,14 +136,16 @@ class Result:
         return f"<pre>{html.escape(str(self))}</pre>"
 
     @functools.cached_property
-    def _table(self) -> "CountTable":
+    def _count_table(self) -> "CountTable":
         from freqbeam.dataio.results.tables import open_table
 
         return open_table(self._folder())
 
     def _folder(self) -> str:
         if self.summary.get("submitted"):
-            raise OptionError(f"the job may still be running: use open_result({self.path!r}) later")
+            raise OptionError(
+                f"the job may still be running: use open_result({self._path!r}) later"
+            )
         if "files" not in self.summary:
             raise OptionError(
                 "a sketch or a comparison holds no keys: its figures are in `summary`"
@@ -150,43 +154,45 @@ class Result:
             folders = ", ".join(column["folder"] for column in columns.values())
             raise OptionError(
                 f"this result has a subfolder for each column ({folders}): give one of those, "
-                f"in {self.path}, to open_result"
+                f"in {self._path}, to open_result"
             )
-        return self.__fspath__()
+        assert self._path is not None
+        return self._path
 
-    def _tables(self, paths: Sequence[str]) -> Iterator[pa.Table]:
-        import pyarrow.parquet as pq
+    def _role(self, files: str | None) -> str:
+        return files or self.summary.get("kind", "rows")
 
-        from freqbeam.dataio.formats.to_arrow import to_arrow
-        from freqbeam.dataio.source.file_source import FileSource
+    def _files(self, role: str) -> list[str]:
+        return [storage.join(self._folder(), name) for name in self.summary["files"][role]]
 
-        if all(path.endswith((".parquet", ".arrow")) for path in paths):
-            for path in paths:  # Arrow's own readers keep a frame's metadata, and so its dtypes
-                with storage.open_read(path) as file:
-                    is_parquet = path.endswith(".parquet")
-                    yield pq.ParquetFile(file).read() if is_parquet else _read_arrow(file)
-            return
-        source = FileSource.open(Files(paths, **self._origin.dialect), Purpose.RECORDS)
-        batches = (batch for split in source.plan() for batch in source.read(split, whole=True))
-        tables = [pa.table(to_arrow(batch.records)) for batch in batches if batch.records]
-        yield from tables or [self._empty_schema(source.columns).empty_table()]
+    def _take_from(self, frames: Sequence[SentFrame]) -> dict[str, TakenRows]:
+        taken = {}
+        for role in _RECORD_ROLES:
+            if frames and role in self.summary["files"]:
+                # A job on no rows at all writes an empty text file.
+                paths = [path for path in self._files(role) if path.endswith(".arrow")]
+                taken[role] = TakenRows.of(frames, list(map(result_files.read_arrow, paths)))
+        return taken
 
-    def _empty_schema(self, names: Sequence[str]) -> pa.Schema:
-        from freqbeam.dataio.formats.common.rows import count_column
-
-        if "rows" in self.summary:
-            names = [*self.summary["key_columns"], count_column(self.summary["key_columns"])]
-        return self._origin.schema or pa.schema(dict.fromkeys(names, pa.null()))
-
-
-def _read_arrow(file: Any) -> pa.Table:
-    is_stream = file.read(6) != b"ARROW1"
-    file.seek(0)
-    return (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(file).read_all()
+    def _store_whole_records(self) -> None:
+        """Puts the frames' rows in the temporary folder, now that someone may read it."""
+        tables = {role: taken.to_arrow() for role, taken in self._taken.items()}
+        for role, table in tables.items():
+            for number, path in enumerate(self._files(role)):
+                if path.endswith(".arrow"):
+                    sending.write(table if number == 0 else table[:0], path)
+        self._has_whole_records = True
 
 
-def _figure(value: Any) -> str:
+def frames_of(result: Result) -> Sequence[DataFrame]:
+    """The records that a result took from frames, if it did."""
+    taken = result._taken.get("records")
+    return taken.frames if taken else ()
+
+
+def _figure(value: int | dict[str, float]) -> str:
     """A number, or an estimate with a mark if it is not exact."""
     if not isinstance(value, dict):
         return f"{value:,}"
-    return f"{'' if value['low'] == value['high'] else '~'}{round(value['estimate']):,}"
+    mark = "" if value["low"] == value["high"] else "~"
+    return f"{mark}{round(value['estimate']):,}"

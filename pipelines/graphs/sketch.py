@@ -44,6 +44,7 @@ def write_sketch(
     """Sketches files into `output`. Returns None if the job is still running elsewhere."""
     check_output(output, overwrite=overwrite)
     source = open_files(files)
+    progress.expect(source.survey.bytes)
     with runner.scratch() as folder:
         reading = _Reading(source, {storage.absolute(output): settings}, folder, overwrite)
         return reading.results() if runner.run(reading.build) else None

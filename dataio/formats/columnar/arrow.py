@@ -11,6 +11,9 @@ from freqbeam.dataio.model.input_file import InputFile
 from freqbeam.dataio.model.read_spec import ReadSpec
 from freqbeam.dataio.model.whole_records import Shape
 
+# The metadata of a column that goes along with its record, but is no part of a whole-record key.
+NOT_COMPARED = b"freqbeam.not_compared"
+
 
 class ArrowReader(GroupedReader):
     """The reader of an Arrow IPC file or stream."""
@@ -31,6 +34,10 @@ class ArrowReader(GroupedReader):
             raise self._failure(error) from error
         self._compression = first.compression
         self._rows = self.listed.size * first.rows // max(first.stored, first.rows // 64, 1)
+
+    @property
+    def record_columns(self) -> Sequence[str]:
+        return [field.name for field in self.schema if NOT_COMPARED not in (field.metadata or {})]
 
     def _shape(self) -> Shape:
         return dataclasses.replace(super()._shape(), ipc_stream=self._is_stream)

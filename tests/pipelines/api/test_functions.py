@@ -135,12 +135,17 @@ def test_polars_and_arrow_are_inputs_and_references(temporary):
     assert [name for _, _, names in os.walk(temporary) for name in names if "000001" in name] == []
 
 
-def test_records_are_read_back_in_their_own_dialect_or_not_at_all(tmp_path):
+def test_a_result_remembers_its_dialect(tmp_path):
     source = write_lines(tmp_path / "in.csv", ["a;1", "b;2", "a;3"])
-    result = freqbeam.dedup(source, key="1", header=False, output=tmp_path / "out", passes=1)
+    options = {"key": 1, "header": False, "write_dropped": True, "passes": 1}
+    freqbeam.dedup(source, output=tmp_path / "out", **options)
+    result = freqbeam.open_result(tmp_path / "out")
     assert result.to_arrow().to_pydict() == {"1": ["a", "b"], "2": ["1", "2"]}
-    with pytest.raises(FormatError, match="should hold 2 records, and 1 were read"):
-        freqbeam.open_result(tmp_path / "out").to_arrow()
+    assert result.to_arrow("dropped").to_pydict() == {"1": ["a"], "2": ["3"]}
+    del result.summary["dialect"]  # as in a result of the first release
+    for files in ("records", "dropped"):
+        with pytest.raises(FormatError, match=f"should hold . {files}"):
+            result.to_arrow(files)
     with pytest.raises(FormatError, match="holds records and no table"):
         result.lookup("a")
 
@@ -202,7 +207,7 @@ def test_the_caller_s_variables_are_not_sent_to_dataflow():
     ("attempt", "message"),
     [
         (lambda f: freqbeam.count(f, passes="two"), "`passes` must be"),
-        (lambda f: freqbeam.count(f, key=3), "`key` must be a column name"),
+        (lambda f: freqbeam.count(f, key=3.5), "`key` must be a column name"),
         (lambda f: freqbeam.count(f, key="n", each="url"), "give `key` .* or `each`"),
         (lambda f: freqbeam.count(f, spreadsheet_safe=True), "needs `format='csv'`"),
         (lambda f: freqbeam.count(f, input_format="pdf"), "`input_format` must be"),
@@ -228,7 +233,7 @@ def test_a_mistake_is_named_in_keywords_and_leaves_nothing(visits, temporary, at
 
 
 def test_a_frame_that_arrow_cannot_hold_is_an_input_error():
-    with pytest.raises(InputError, match="column mixed"):
+    with pytest.raises(InputError, match="column 'mixed'"):
         freqbeam.count(pd.DataFrame({"mixed": [1, "a"]}))
 
 

@@ -1,0 +1,108 @@
+"""The frames among a call's inputs, on their way to files."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from freqbeam.algorithms.options import Option
+from freqbeam.dataio.model.files import Files
+from freqbeam.pipelines.api.frames import sending
+from freqbeam.pipelines.api.frames.frame import DataFrame
+from freqbeam.pipelines.api.frames.sending import ColumnsRead
+from freqbeam.pipelines.api.frames.taken import SentFrame
+from freqbeam.pipelines.jobs.compare import CompareOptions
+from freqbeam.pipelines.jobs.options import JobOptions
+from freqbeam.pipelines.jobs.records import RecordOptions
+from freqbeam.pipelines.jobs.sketch import SketchOptions
+
+INPUTS = "inputs"
+_OWN_KEY = {"against": "against_key", "b": "b_key"}  # for arguments that need not use `key`
+_KEY_OPTIONS = ("key", "each", "except_columns", *_OWN_KEY.values())
+
+
+class _Waiting(NamedTuple):
+    argument: str
+    frame: DataFrame
+    path: str
+
+
+class FrameInputs:
+    """Frames that have been given paths. They are written once the job's options are checked.
+
+    Attributes:
+      numbered: the frames that were sent with row numbers, in order.
+      schema: of a frame whose whole records were sent. A job on no rows stores none.
+    """
+
+    def __init__(self) -> None:
+        self._waiting: list[_Waiting] = []
+        self.numbered: list[SentFrame] = []
+        self.schema: pa.Schema | None = None
+
+    def add(self, argument: str, frame: DataFrame, path: str) -> None:
+        self._waiting.append(_Waiting(argument, frame, path))
+
+    def count(self, argument: str) -> int:
+        return sum(one.argument == argument for one in self._waiting)
+
+    def write(self, options: JobOptions, given: Mapping[str, Any], *, by_number: bool) -> None:
+        """`by_number` says that records will be taken from the frames, and not from the result."""
+        for argument, frame, path in self._waiting:
+            read = _columns_read(argument, options, given)
+            if isinstance(options, RecordOptions):
+                sending.note_index_in_key(frame, read)
+            if argument != INPUTS or not _gives_records(options):
+                table = sending.needed_columns(frame, read)
+            elif by_number:
+                table = self._numbered(frame, read, cuts_units="unit" in given)
+            else:
+                table = sending.all_columns(frame, read)
+                self.schema = table.schema
+            sending.write(table, path)
+
+    def _numbered(self, frame: DataFrame, read: ColumnsRead, *, cuts_units: bool) -> pa.Table:
+        table = sending.needed_columns(frame, read)
+        first_row = sum(len(earlier.frame) for earlier in self.numbered)
+        rewritten = sending.key_columns(frame, read) if cuts_units else []
+        self.numbered.append(SentFrame(frame, first_row, table.column_names, rewritten))
+        return sending.with_row_numbers(table, first_row)
+
+
+def _columns_read(argument: str, options: JobOptions, given: Mapping[str, Any]) -> ColumnsRead:
+    def names(option: str) -> list[str]:
+        value = given.get(option, ())
+        return [value] if isinstance(value, str) else list(value)
+
+    key = names(_OWN_KEY.get(argument, "key")) or names("key") or names("each")
+    others = []
+    if argument != "against":  # of which only the keys are read
+        others = [name for option in _other_column_options(options) for name in names(option.name)]
+        if isinstance(options, RecordOptions):
+            others += options.selection.carried
+    files: Files = vars(options)["files"]  # which every job that reads an input has
+    defined = [definition.partition("=")[0] for definition in files.definitions]
+    others += files.expressions.inputs(defined)
+    return ColumnsRead(
+        key, names("except_columns"), others, defined, is_complete=not _fits_sketch(options)
+    )
+
+
+def _gives_records(options: JobOptions) -> bool:
+    return isinstance(options, RecordOptions) and options.records.has_records
+
+
+def _fits_sketch(options: JobOptions) -> bool:
+    if isinstance(options, CompareOptions):
+        from freqbeam.pipelines.graphs.sketch_files import is_sketch
+
+        return any(map(is_sketch, options.paths))
+    return isinstance(options, SketchOptions) and options.like is not None
+
+
+def _other_column_options(options: JobOptions) -> Iterable[Option]:
+    return (one for one in options.offered() if names_columns(one) and one.name not in _KEY_OPTIONS)
+
+
+def names_columns(option: Option) -> bool:
+    return option.metavar == "COL"
