@@ -20,7 +20,9 @@ except ImportError:  # Airflow 3.1 has them in its core
     from airflow.timetables.trigger import CronTriggerTimetable
 
 TIMEZONE = "UTC"  # keep it the same as in job.toml
-DONE, USAGE, ALERT = 0, 2, 3
+DONE = 0
+USAGE = 2
+ALERT = 3
 
 
 @task(retries=2, retry_delay=datetime.timedelta(minutes=30))

@@ -94,7 +94,8 @@ class _Run:
             )
 
     def _work_on(self, results: DayResults) -> Outcome:
-        config, date = self._config, results.date
+        config = self._config
+        date = results.date
         try:
             self._check_outage_is_over(date)
             outcome = results.count()
