@@ -45,7 +45,7 @@ class Counted(NamedTuple):
       shared: per round, any broadcast replies, as SharedCells.
       observed: the (key, Partial) that `Needs.observe` made.
       letters: PCollections of the letters that blocks are to get in the re-read.
-      second_pass: all the outputs of pass 2, if there is one.
+      second_pass: by tag, the outputs of the step that took the place of pass 2, if one did.
     """
 
     table: beam.PCollection[tuple[int, TableShard]]
@@ -54,8 +54,8 @@ class Counted(NamedTuple):
     splits: beam.PCollection[Split]
     shared: Sequence[beam.PCollection[SharedCells]]
     observed: beam.PCollection[KeyedPartial]
-    letters: Sequence[Letters] = ()
-    second_pass: StepOutputs = None
+    letters: Sequence[Letters]
+    second_pass: dict[str, PCollection]
 
 
 class Mail(NamedTuple):
@@ -104,7 +104,7 @@ class ExactCount(Transform):
         shared = [merged.shared]
         unsummed = [planned.tally, first.tally, merged.tally]
         totals = None
-        second_pass = None
+        second_pass = {}
         to_splits = [first.waiting, merged.routed]
         letters = []
         if self._add_on:
@@ -119,8 +119,8 @@ class ExactCount(Transform):
             proof = check_first_pass if step == 1 else None
             totals = self._sum(f"Sum {step}", unsummed, totals, proof)
             weighed = self._weigh(splits, totals, shared, step)
-            if step == 1:
-                second_pass = weighed
+            if step == 1 and self._second_pass:
+                second_pass = {tag: weighed[tag] for tag in self._second_pass.outputs}
             decided = self._decide(weighed.partials, totals, step)
             totals = self._sum(f"Sum {step + 1}", [weighed.tally, decided.tally], totals)
 
