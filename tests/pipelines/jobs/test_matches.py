@@ -124,7 +124,8 @@ def test_a_filter_says_which_counts_were_out_of_bounds(tmp_path):
     texts = [*keys(4, 200, 80), "no digits"]
     records = corpus(tmp_path / "in", "csv", texts, [201])
     flags = ["--min-count", 2, "--max-count", 4, "--match", r"\d+", "--format", "jsonl"]
-    found, _ = matches_of(tmp_path, "filter", *flags, *SMALL)
+    found, summary = matches_of(tmp_path, "filter", *flags, "--block-size", 1200, "--seed", 1)
+    assert summary["output_stage"]["shuffle_bytes"] == 0, "no block waits for an answer"
     counts = collections.Counter(texts)
     expected = [match(r["place"], "count") for r in records if not 2 <= counts[r["text"]] <= 4]
     expected[-1]["reason"] = "no_key"

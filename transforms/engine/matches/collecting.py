@@ -3,13 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 
 from freqbeam.algorithms.arrays import Floats, Integers, Positions
+from freqbeam.algorithms.encoding import structs
 from freqbeam.algorithms.exact.blocks import Ids, count_ids
 from freqbeam.algorithms.exact.findings import Occupancy
 from freqbeam.algorithms.exact.selection import Fate
@@ -44,6 +45,16 @@ REQUESTS_PER_SHARD = 2**21
 _WITH_EQUAL_KEY = (Fate.DUPLICATE.value, Fate.IN_REFERENCE.value)
 
 
+class ToBlock(NamedTuple):
+    """What is sent by block: its dropped records, or answers, or both, as encoded Arrow tables.
+
+    It `is_complete` if the block has no request open, and so needs no shuffle.
+    """
+
+    tables: Sequence[bytes]
+    is_complete: bool = False
+
+
 @dataclasses.dataclass(frozen=True)
 class Matching:
     """The settings of a job's matches.
@@ -72,8 +83,8 @@ class Matching:
         """The place of a shuffle in the ledger."""
         return self.job.output_step + (1 if tag == BY_ID else 2)
 
-    def send(self, tag: str, key: int, table: pa.Table, tally: Tally) -> beam.TaggedOutput:
-        partial = Partial(encode_places(table))
+    def send(self, tag: str, key: int, data: bytes, tally: Tally) -> beam.TaggedOutput:
+        partial = Partial(data)
         tally.add(Receipt.of([partial]), Account.SENT, self.step(tag))
         return beam.TaggedOutput(tag, (key, partial))
 
@@ -82,7 +93,7 @@ class Matching:
         table = table.append_column("block", pa.array(np.full(len(table), block.number)))
         shards = table["high"].to_numpy() % np.uint64(self._shards(block.totals))
         for shard, rows in rows_by_number(shards):
-            yield self.send(BY_ID, shard, table.take(rows), block.tally)
+            yield self.send(BY_ID, shard, encode_places(table.take(rows)), block.tally)
 
     def _shards(self, totals: Tally) -> int:
         """It uses only what pass 1 found, so that a draft and a later read agree."""
@@ -144,10 +155,10 @@ class BlockMatches:
         if not self._dropped:
             return
 
-        for table in (self._dropped_with_slots(wanted), *answers):
-            if len(table):
-                yield self._matching.send(BY_BLOCK, block.number, table, block.tally)
+        tables = [table for table in (self._dropped_with_slots(wanted), *answers) if len(table)]
         slots = np.flatnonzero(~is_answered)
+        message = ToBlock(list(map(encode_places, tables)), is_complete=not len(slots))
+        yield self._matching.send(BY_BLOCK, block.number, structs.pack(message), block.tally)
         if len(slots):
             assert wanted.low is not None
             requests = pa.table({"high": wanted.high[slots], "low": wanted.low[slots]})

@@ -9,10 +9,11 @@ import pyarrow as pa
 from apache_beam.pvalue import AsSingleton
 
 from freqbeam.algorithms.arrays import Positions
+from freqbeam.algorithms.encoding import structs
 from freqbeam.algorithms.errors import AccountingError
 from freqbeam.algorithms.exact.selection import Fate
 from freqbeam.algorithms.kernels.search import MISSING, Directory
-from freqbeam.transforms.engine.audit.ledger import Account
+from freqbeam.transforms.engine.audit.ledger import Account, Receipt
 from freqbeam.transforms.engine.audit.output_figures import MatchesWritten, RecordFates, UnitFates
 from freqbeam.transforms.engine.audit.read_figures import PassMetrics, Run
 from freqbeam.transforms.engine.audit.tally import Tally
@@ -29,11 +30,17 @@ from freqbeam.transforms.engine.matches.collecting import (
     BY_ID,
     NO_SLOT,
     Matching,
+    ToBlock,
     as_answers,
     first_of_each_id,
     ids_of,
 )
-from freqbeam.transforms.engine.matches.places import PLACE, RowNumbers, decode_places
+from freqbeam.transforms.engine.matches.places import (
+    PLACE,
+    RowNumbers,
+    decode_places,
+    encode_places,
+)
 from freqbeam.transforms.engine.matches.rows import MatchColumns, match_batches
 from freqbeam.transforms.engine.outputs.reread import Consumed, ConsumedInputs
 from freqbeam.transforms.engine.outputs.row_sinks import rows_by_number
@@ -75,8 +82,10 @@ class JoinMatches(Transform):
         by_id, by_block, totals = inputs
         shards = by_id | "By id" >> Together() | "Shuffle by id" >> MergePartials()
         answered = _Answer(self._matching).over("Answer", shards)
-        to_blocks = (*by_block, answered[BY_BLOCK]) | "By block" >> Together()
-        blocks = to_blocks | "Shuffle by block" >> MergePartials()
+        lists = _SetCompleteAside().over("Set aside", by_block | "Lists" >> Together())
+        waiting = (lists.waiting, answered[BY_BLOCK]) | "By block" >> Together()
+        gathered = waiting | "Shuffle by block" >> MergePartials()
+        blocks = (gathered, lists.complete) | "Blocks" >> Together()
         written = _Write(self._matching, self._sink).over("Write", blocks, AsSingleton(totals))
         outputs = {tag: [written[tag]] for tag in self._sink.outputs}
         return Consumed(outputs, [answered.tally, written.tally])
@@ -95,6 +104,20 @@ def check_matches(matching: Matching, totals: Tally) -> None:
     require(written.units, totals.get(UnitFates).removed, "the units matched", "those removed")
 
 
+class _SetCompleteAside(Step):
+    """Lets the blocks that wait for no answer pass the shuffle by."""
+
+    outputs = output_types(waiting=KeyedPartial, complete=Gathered)
+
+    def process(self, keyed: KeyedPartial) -> Emitted:
+        block, partial = keyed
+        if structs.unpack(ToBlock, partial).is_complete:
+            alone = MergedPartials([partial], shuffled=0, receipt=Receipt.of([partial]))
+            yield beam.TaggedOutput("complete", (block, alone))
+        else:
+            yield beam.TaggedOutput("waiting", keyed)
+
+
 class _Answer(Step):
     """Gives each request of one shard the earliest offer of its id."""
 
@@ -106,10 +129,11 @@ class _Answer(Step):
     def process(self, gathered: Gathered) -> Emitted:
         _, merged = gathered
         tally = _received(self._matching, BY_ID, merged)
-        requests, offers = _with_and_without(merged, column="slot")
+        requests, offers = _with_and_without(merged.partials, column="slot")
         if requests and offers:
             for block, answers in _answers(pa.concat_tables(requests), pa.concat_tables(offers)):
-                yield self._matching.send(BY_BLOCK, block, answers, tally)
+                message = structs.pack(ToBlock([encode_places(answers)]))
+                yield self._matching.send(BY_BLOCK, block, message, tally)
         yield tally.tagged()
 
 
@@ -138,7 +162,9 @@ class _Write(Step):
     def process(self, gathered: Gathered, totals: Tally) -> Emitted:
         block, merged = gathered
         tally = _received(self._matching, BY_BLOCK, merged)
-        lists, answered = _with_and_without(merged, column="fate")
+        messages = [structs.unpack(ToBlock, partial) for partial in merged.partials]
+        tables = [table for message in messages for table in message.tables]
+        lists, answered = _with_and_without(tables, column="fate")
         if len(lists) != 1:
             raise AccountingError.because(f"a block's dropped records came {len(lists)} times")
         dropped = lists[0]
@@ -186,13 +212,16 @@ def _received(matching: Matching, tag: str, merged: MergedPartials) -> Tally:
     """A new tally, which says that these partials have arrived."""
     tally = Tally()
     tally.add(merged.receipt, Account.RECEIVED, matching.step(tag))
-    tally.add(PassMetrics(shuffled=merged.shuffled), 0, matching.job.output_step)
+    held = sum(map(len, merged.partials)) - merged.shuffled
+    tally.add(PassMetrics(shuffled=merged.shuffled, held=held), 0, matching.job.output_step)
     return tally
 
 
-def _with_and_without(merged: MergedPartials, column: str) -> tuple[list[pa.Table], list[pa.Table]]:
+def _with_and_without(
+    encoded: Iterable[bytes], column: str
+) -> tuple[list[pa.Table], list[pa.Table]]:
     """The two kinds of Arrow table that share a shuffle, told apart by one column."""
-    tables = [decode_places(partial) for partial in merged.partials]
+    tables = list(map(decode_places, encoded))
     having = [table for table in tables if column in table.column_names]
     lacking = [table for table in tables if column not in table.column_names]
     return having, lacking

@@ -16,7 +16,7 @@ from freqbeam.algorithms.exact.replies import Address, SharedCells, route_replie
 from freqbeam.algorithms.table.shard import Cells
 from freqbeam.algorithms.table.sorted_counts import SortedCounts
 from freqbeam.transforms.engine.audit.read_figures import PassMetrics
-from freqbeam.transforms.engine.base import Together, flat_map, tagged, typed
+from freqbeam.transforms.engine.base import Together, Transform, flat_map, tagged, typed
 from freqbeam.transforms.engine.coders import element
 from freqbeam.transforms.engine.passes.partials import Merge, MergePartials
 from freqbeam.transforms.engine.passes.splits import Split
@@ -135,7 +135,7 @@ def letter(block: int, body: bytes) -> tuple[int, ToSplit]:
     return split_of(block), ToSplit(_LETTER_MARK + wire.numbers(position_of(block)) + body)
 
 
-class JoinReplies(beam.PTransform):
+class JoinReplies(Transform):
     """PCollections of (split number, ToSplit) -> Split, with its replies and its mail.
 
     After a broadcast there are none, and this only spreads the splits over the workers again.
