@@ -15,7 +15,17 @@ from freqbeam.dataio.storage import directories
 from freqbeam.dataio.storage.threads import in_threads
 
 _LARGEST_SUMMARY = 64 << 20
-_ROLES = ("counts-", "records-", "dropped-", "malformed-", "table-", "sketch-", "groups-", "ids-")
+_ROLES = (
+    "counts-",
+    "records-",
+    "dropped-",
+    "malformed-",
+    "table-",
+    "sketch-",
+    "groups-",
+    "ids-",
+    "differences-",
+)
 _OF_A_RUN = re.compile(rf"(?:{'|'.join(_ROLES)})([0-9a-f]{{8,}})[-.]")
 _REPORT = re.compile(r"report[^/]*\.html")
 _DOCUMENT = re.compile(
@@ -45,7 +55,7 @@ class Result:
     @property
     def holds_records(self) -> bool:
         """Whether its files are ordinary data, and not keys with their counts."""
-        return self.summary.get("kind") in ("records", "groups")
+        return self.summary.get("kind") in ("records", "groups", "differences")
 
     @property
     def key_columns(self) -> tuple[str, ...]:

@@ -1,7 +1,6 @@
 """Picks a file's reader: by the format asked for, else by magic bytes, extension and content."""
 
 import codecs
-import functools
 import os
 import re
 from collections.abc import Callable
@@ -132,12 +131,12 @@ def _format_by_magic(magic: bytes) -> str | None:
     return found.lastgroup if found else None
 
 
-@functools.lru_cache(64)  # it is asked several times about each file
 def _format_by_name(path: str) -> str | None:
     name = path.lower()
     if name.endswith(compression.EXTENSIONS):
         name = name.rpartition(".")[0]
-    return _BY_EXTENSION.get(os.path.splitext(name)[1])
+    stem, dot, extension = name.rpartition(".")
+    return None if stem.endswith(os.sep) else _BY_EXTENSION.get(dot + extension)
 
 
 def _unmarked_format(spec: ReadSpec, content: Content) -> str:

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from typing import BinaryIO, cast
 
 from freqbeam.dataio.model.listed_file import ListedFile
+from freqbeam.dataio.storage import is_remote
+from freqbeam.dataio.storage.failures import naming_failures
 from freqbeam.dataio.storage.meter import ReadMeter
 from freqbeam.dataio.storage.ranged_file import MOST_KEPT as MOST_KEPT
 from freqbeam.dataio.storage.ranged_file import RangedFile, StoredBytes
@@ -46,8 +48,14 @@ class InputFile:
 
     def load(self) -> None:
         """Fetches a small file whole, in one request."""
-        with self.open() as stream:
-            content = stream.read(self.listed.size + 1)
+        most = self.listed.size + 1  # to show if it has grown
+        if is_remote(self.listed.path):
+            with self.open() as stream:
+                content = stream.read(most)
+        else:
+            with naming_failures(self.listed.path), open(self.listed.path, "rb", 0) as file:
+                content = file.read(most)
+            self._bytes.meter.add(fetched=len(content))
         if len(content) == self.listed.size:
             self.whole = content
 

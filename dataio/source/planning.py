@@ -6,7 +6,7 @@ The *load* of some input is the share of a full split that it takes up, by bytes
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from freqbeam.dataio.formats.common.columns import select_columns
@@ -26,6 +26,7 @@ from freqbeam.dataio.model.read_spec import ReadSpec
 from freqbeam.dataio.source.expansion import expanded
 from freqbeam.dataio.source.pruning import files_to_read
 from freqbeam.dataio.source.splits import FilePart, FileSplit
+from freqbeam.dataio.storage import is_remote
 from freqbeam.dataio.storage.failures import naming_failures
 from freqbeam.dataio.storage.threads import in_threads
 
@@ -35,6 +36,7 @@ _SMALLEST_LOAD = 1 / 32  # below this, a split is not worth what it costs to sch
 _SMALL_FILE = 1 << 20
 _GUESSED_EXPANSION = 4
 _GUESSED_RECORD_SIZE = 32
+_LOCAL_LOOKS_PER_TASK = 100
 
 _Types = Sequence[ValueType | None]
 
@@ -125,11 +127,20 @@ def _key_types(
         return _types_of(open_listed(spec, file))
 
     doubtful = [one for one in listing if one in opened or not looks_like_text(one.path)]
-    types = dict(zip(doubtful, in_threads(types_in, doubtful), strict=True))
+    types = dict(zip(doubtful, _for_each(types_in, doubtful), strict=True))
     if spec.agreement.has_schemas or any(types.values()):
         rest = [listed for listed in listing if listed not in types]
-        types.update(zip(rest, in_threads(types_in, rest), strict=True))
+        types.update(zip(rest, _for_each(types_in, rest), strict=True))
     return [(listed.path, types[listed]) for listed in listing if listed in types]
+
+
+def _for_each(
+    look: Callable[[ListedFile], _Types], files: Sequence[ListedFile]
+) -> Iterator[_Types]:
+    """A look at each file, in threads. Local ones go in groups, since a task costs more."""
+    size = 1 if any(is_remote(listed.path) for listed in files) else _LOCAL_LOOKS_PER_TASK
+    groups = (files[at : at + size] for at in range(0, len(files), size))
+    return itertools.chain.from_iterable(in_threads(lambda group: list(map(look, group)), groups))
 
 
 def may_be_cut(spec: ReadSpec, listed: ListedFile) -> bool:
@@ -152,10 +163,16 @@ def lay_out(
     spec: ReadSpec, listing: Sequence[ListedFile], extents: dict[ListedFile, Extent]
 ) -> list[FileSplit]:
     """The splits of these files. A file with no extent is never cut, and its size is guessed."""
-    sized = [(listed, extents.get(listed) or _guess_extent(listed)) for listed in listing]
-    total = sum(max(_load(spec, extent.total), 1 / MAX_FILES) for _, extent in sized)
+    all_extents = [extents.get(listed) or _guess_extent(listed) for listed in listing]
+    loads = [_load(spec, extent.total) for extent in all_extents]
+    total = sum(max(load, 1 / MAX_FILES) for load in loads)
     target = min(1, max(total / _FEWEST_SPLITS, _SMALLEST_LOAD))
-    parts = (cut for listed, extent in sized for cut in _cut(spec, listed, extent, target))
+    parts: list[tuple[FilePart, float]] = []
+    for listed, extent, load in zip(listing, all_extents, loads, strict=True):
+        if extent.unit is None:
+            parts.append((FilePart(listed, listed.size), load))
+        else:
+            parts += _cut(spec, listed, extent, target)
     return list(_pack(parts, target))
 
 
@@ -165,7 +182,7 @@ def _cut(
     """A file in even parts, each with its load."""
     load = _load(spec, extent.total)
     count = math.ceil(load / target - 0.05)  # a little over is better than two halves
-    if count <= 1 or extent.unit is None:
+    if count <= 1:
         yield FilePart(listed, listed.size), load
     elif extent.unit == Unit.BYTES:
         count = min(count, max(listed.size // extent.least_part, 1))

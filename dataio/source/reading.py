@@ -13,6 +13,7 @@ from freqbeam.dataio.formats.common.reader import Records, Unit
 from freqbeam.dataio.formats.csv.joined import Joined, alike_runs
 from freqbeam.dataio.formats.detection import looks_like_text, open_reader
 from freqbeam.dataio.formats.text.heads import Heads
+from freqbeam.dataio.formats.text.joined import JoinedLines, loaded_runs
 from freqbeam.dataio.keys.spelling import plain
 from freqbeam.dataio.keys.value_types import Widening
 from freqbeam.dataio.model.batch import BATCH_BYTES, BATCH_ROWS, Batch, common_kind
@@ -92,22 +93,34 @@ def _is_small(part: FilePart) -> bool:
 
 
 def _read_keys(spec: ReadSpec, split: FileSplit, fetched: Iterable[InputFile]) -> Iterator[Batch]:
-    """A split's keys. Runs of small CSV files with one header are read as a single file."""
+    """A split's keys. Runs of small files of lines, or of CSV with one header, are read as one."""
     parts = iter(split.parts)
     # Joined files are held whole, and get the same rules.
     may_join = spec.files.ngrams == 1 and not spec.ruled_folders
-    for run in alike_runs(fetched):
-        spans = [next(parts).span for _ in run]
-        if may_join and len(run) > 1:
-            batches = _read_joined(spec, Joined(run))
+    for loaded in loaded_runs(fetched):
+        spans = {file: next(parts).span for file in loaded}
+        batches = _read_joined_lines(spec, loaded) if may_join and len(loaded) > 1 else []
+        if batches:
+            yield from batches
+            continue
+        for run in alike_runs(loaded):
+            batches = _read_joined(spec, Joined(run)) if may_join and len(run) > 1 else []
             if batches:
                 yield from batches
                 continue
-        for file, span in zip(run, spans, strict=True):
-            yield from _read_part(spec, file, span, split.widenings, whole=False)
+            for file in run:
+                yield from _read_part(spec, file, spans[file], split.widenings, whole=False)
 
 
-def _read_joined(spec: ReadSpec, joined: Joined) -> list[Batch]:
+def _read_joined_lines(spec: ReadSpec, files: Sequence[InputFile]) -> list[Batch]:
+    try:
+        joined = JoinedLines.of(open_reader(spec, file) for file in files)
+    except InputError:
+        return []
+    return _read_joined(spec, joined) if joined else []
+
+
+def _read_joined(spec: ReadSpec, joined: Joined | JoinedLines) -> list[Batch]:
     """The files' batches, or none if anything is amiss: only a read of each can say where."""
     try:
         reader = open_reader(spec, joined.stored)

@@ -1,6 +1,7 @@
 """A unit of work in terms of files, and the check that they have not changed."""
 
 import dataclasses
+import json
 from typing import NamedTuple, Self
 
 from freqbeam.algorithms.encoding import structs
@@ -57,22 +58,36 @@ class FileSplit:
     def to_bytes(self) -> bytes:
         """The packed split, which holds the schema of a lakehouse table once for all its files."""
         tables = list(dict.fromkeys(part.listed.table for part in self.parts))
-        numbers = [tables.index(part.listed.table) for part in self.parts]
-        bare = dataclasses.replace(self, parts=tuple(_of_table(part, None) for part in self.parts))
-        return structs.pack((bare, tables, numbers), _PACKED)
+        partitions: dict[_Partition, int] = {}
+        rows = []
+        for listed, *cut in self.parts:
+            *facts, table, values = listed
+            number = partitions.setdefault((tables.index(table), values), len(partitions))
+            rows.append([facts, number, cut])
+        parts = json.dumps(rows, separators=(",", ":"))
+        return structs.pack(_Packed(parts, tables, list(partitions), self.widenings))
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
-        bare, tables, numbers = structs.unpack(_PACKED, data)
-        parts = map(_of_table, bare.parts, (tables[number] for number in numbers))
-        return cls(tuple(parts), bare.widenings)
+        packed: _Packed = structs.unpack(_Packed, data)
+        partitions = [(packed.tables[table], values) for table, values in packed.partitions]
+        parts = []
+        for facts, number, (size, unit, start, stop) in json.loads(packed.parts):
+            listed = ListedFile._make([*facts, *partitions[number]])
+            parts.append(FilePart(listed, size, unit and Unit(unit), start, stop))
+        return cls(tuple(parts), packed.widenings)
 
 
-_PACKED = tuple[FileSplit, list[TableSchema | None], list[int]]
+_Partition = tuple[int, tuple[bytes | None, ...]]  # a place among the tables, and the values
 
 
-def _of_table(part: FilePart, table: TableSchema | None) -> FilePart:
-    return part._replace(listed=part.listed._replace(table=table))
+class _Packed(NamedTuple):
+    """A split on its way. Its parts are JSON, which is quick to parse even if there are many."""
+
+    parts: str
+    tables: list[TableSchema | None]
+    partitions: list[_Partition]
+    widenings: tuple[Widening, ...]
 
 
 def check_unchanged(split: FileSplit) -> None:

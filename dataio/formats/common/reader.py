@@ -64,7 +64,7 @@ class Extent:
 
     @property
     def total(self) -> Amount:
-        return Amount.of(self.amounts)
+        return self.amounts[0] if len(self.amounts) == 1 else Amount.of(self.amounts)
 
 
 @dataclasses.dataclass

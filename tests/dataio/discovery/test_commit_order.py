@@ -8,6 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 from read_support import new_iceberg, write
 
+import freqbeam
 from freqbeam.dataio.discovery.listing import list_files
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -79,3 +80,9 @@ def test_an_iceberg_table_is_read_by_commit(tmp_path, version):
     numbers, (note,) = in_order(tmp_path)
     assert numbers == [*range(APPENDS), 22]
     assert "rewritten" in note
+
+
+def test_keep_last_leaves_the_last_append(tmp_path):
+    delta_table(tmp_path / "t")
+    result = freqbeam.dedup(tmp_path / "t", key="k", keep="last", output=tmp_path / "out")
+    assert result.to_arrow()["n"].to_pylist() == [APPENDS - 1]

@@ -1,6 +1,7 @@
 import datetime
 
 import pytest
+from harness import result_of
 from read_support import write, write_table
 
 from freqbeam.dataio.model.files import Files
@@ -61,3 +62,12 @@ def test_whole_records_are_compared_column_by_column(tmp_path):
     on_type, on_sharing = notes_on_mismatch(sources, AGAINST, Sharing.NONE)
     assert on_type.startswith("'id' is of type float in the input and text in the reference")
     assert on_sharing.endswith("the input has '7.0', 'x' and the reference has '7', 'x'")
+
+
+def test_a_reference_that_removes_nothing_is_noted(tmp_path):
+    records = write_table(tmp_path / "a.parquet", {"k": [7.0]})
+    write(tmp_path / "b.csv", "k\n7\n")
+    flags = "--key=k", "--against", tmp_path / "b.csv", "--output", tmp_path / "out"
+    on_type, on_sharing = result_of("filter", records, *flags)["notes"]
+    assert "float" in on_type
+    assert "share no key; for example, the input has '7.0' and the reference has '7'" in on_sharing

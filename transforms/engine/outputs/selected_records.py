@@ -14,6 +14,7 @@ from freqbeam.dataio.model.block_source import BlockSource
 from freqbeam.dataio.model.read_statistics import ReadStatistics
 from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.dataio.source.history import History
+from freqbeam.transforms.engine.audit.mismatch import AGAINST, Sharing, notes_on_mismatch
 from freqbeam.transforms.engine.audit.output_figures import (
     KeyFates,
     RecordFates,
@@ -119,7 +120,7 @@ class SelectionJob(NamedTuple):
         return KeyFates(kept=kept, removed=counted.records - kept)
 
     def notes(self, totals: Tally) -> list[str]:
-        """What the user should be told of missing keys, and of records too short to match."""
+        """What the user should be told of missing keys, and of records that cannot match."""
         rules = self.judge.rules
         notes = []
         too_short = totals.get(ReadStatistics, 1).dropped.get(NO_KEY)
@@ -130,7 +131,12 @@ class SelectionJob(NamedTuple):
             )
         if rules.one_key_at_most and not self.judge.selection.keep_missing:
             notes += self._notes_on_missing_keys(totals.get(ReadStatistics, 0))
-        return notes
+        return notes + notes_on_mismatch(self.job.scan.sources, AGAINST, self._sharing(totals))
+
+    def _sharing(self, totals: Tally) -> Sharing:
+        """Whether a reference has any of the input's keys, as far as the fates can show it."""
+        has_removed = totals.get(RecordFates).in_reference or totals.get(UnitFates).removed
+        return Sharing.SOME if has_removed or self.judge.selection.max_overlap else Sharing.NONE
 
     def _notes_on_missing_keys(self, read: ReadStatistics) -> list[str]:
         outcome = "they share a count"
