@@ -1,8 +1,8 @@
 """Earlier results as input: which columns a job takes from them, and when it must not read them."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from freqbeam.algorithms.errors import InputError, MismatchError
 from freqbeam.algorithms.keys.rules import differing
@@ -72,6 +72,7 @@ def _find_results(files: Files) -> _Found:
     notes: list[str] = []
     by_folder: dict[str, Result] = {}
     has_data = False
+    dialects: list[Mapping[str, Any]] = []
     for path, contents in Listing(files.paths).inputs.items():
         read = contents.results_to_read
         if _only_results_fit(files, contents):
@@ -83,9 +84,39 @@ def _find_results(files: Files) -> _Found:
         by_folder |= {one.folder: one for one in read if one.key_columns and not one.holds_records}
         if not read or read[0].holds_records:
             has_data = True
+        dialects += [_dialect_of(result) for result in read] or [{}]
     if notes:
         files = dataclasses.replace(files, paths=paths)
+    files = _in_dialect(files, dialects, notes)
     return _Found(files, list(by_folder.values()), has_data, notes)
+
+
+def _dialect_of(result: Result) -> Mapping[str, Any]:
+    """The options that the CSV of a result's records was read with, and so is written in."""
+    records = {*result.names("records"), *result.names("dropped")}
+    if result.is_whole or result.reached <= records:
+        return result.summary.get("dialect", {})
+    return {}
+
+
+def _in_dialect(files: Files, dialects: Sequence[Mapping[str, Any]], notes: list[str]) -> Files:
+    """The files with the dialect that all parts of the input remember, if there is one."""
+    if files.format == "lines" or not any(dialects):
+        return files
+    if all(dialect == dialects[0] for dialect in dialects):
+        return dataclasses.replace(files, **dialects[0])
+    unmet = {
+        f"`{name}={value!r}`"
+        for dialect in dialects
+        for name, value in dialect.items()
+        if getattr(files, name) != value
+    }
+    if unmet:
+        notes.append(
+            f"a result among the inputs was written with {', '.join(sorted(unmet))}, but is read "
+            "as the other inputs are"
+        )
+    return files
 
 
 def _with_columns_of(result: Result, files: Files, has_data: bool) -> Files:

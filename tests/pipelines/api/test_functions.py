@@ -5,6 +5,7 @@ import collections
 import gc
 import importlib
 import inspect
+import json
 import os
 import pathlib
 import re
@@ -142,7 +143,9 @@ def test_a_result_remembers_its_dialect(tmp_path):
     result = freqbeam.open_result(tmp_path / "out")
     assert result.to_arrow().to_pydict() == {"1": ["a", "b"], "2": ["1", "2"]}
     assert result.to_arrow("dropped").to_pydict() == {"1": ["a"], "2": ["3"]}
+    assert freqbeam.count(result, key=1).summary["records"] == 2
     del result.summary["dialect"]  # as in a result of the first release
+    (tmp_path / "out/summary.json").write_text(json.dumps(result.summary))
     for files in ("records", "dropped"):
         with pytest.raises(FormatError, match=f"should hold . {files}"):
             result.to_arrow(files)
