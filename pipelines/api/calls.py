@@ -15,7 +15,7 @@ from freqbeam.pipelines.api.borrowing import borrowed_process
 from freqbeam.pipelines.api.frames.frame import DataFrame
 from freqbeam.pipelines.api.frames.inputs import INPUTS, FrameInputs, names_columns
 from freqbeam.pipelines.api.frames.libraries import as_frame
-from freqbeam.pipelines.api.result import Origin, Result, frames_of
+from freqbeam.pipelines.api.result import Origin, Result, folder_of_ids, frames_of
 from freqbeam.pipelines.api.scratch import Scratch
 from freqbeam.pipelines.display.outcomes import describe
 from freqbeam.pipelines.display.progress_line import ProgressLine
@@ -68,8 +68,9 @@ class Call(Generic[Options]):
             raise OptionError(f"`{argument}` needs an input")
         paths = []
         for one in listed:
-            # A reference may be a result's stored ids, so it is read from the result's folder.
-            if isinstance(one, Result) and argument != "against" and frames_of(one):
+            if isinstance(one, Result) and argument == "against" and "ids" in one.summary:
+                paths.append(folder_of_ids(one))
+            elif isinstance(one, Result) and frames_of(one):
                 paths += [self._frame_path(argument, frame) for frame in frames_of(one)]
             elif isinstance(one, str | os.PathLike):
                 paths.append(as_path(one))

@@ -2,6 +2,7 @@
 
 import functools
 import html
+import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
@@ -9,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from freqbeam.algorithms.errors import OptionError
+from freqbeam.algorithms.errors import InputError, OptionError
 from freqbeam.algorithms.keys.escaping import harmless
 from freqbeam.algorithms.keys.foreign import is_array_of_keys
 from freqbeam.dataio import storage
@@ -188,6 +189,16 @@ def frames_of(result: Result) -> Sequence[DataFrame]:
     """The records that a result took from frames, if it did."""
     taken = result._taken.get("records")
     return taken.frames if taken else ()
+
+
+def folder_of_ids(result: Result) -> str:
+    """The folder of a result with stored ids. Those serve even if Arrow cannot hold its records."""
+    try:
+        return os.fspath(result)
+    except InputError:
+        if result.summary["ids"]["whole_records"]:
+            raise
+        return result._folder()
 
 
 def _figure(value: int | dict[str, float]) -> str:

@@ -1,5 +1,6 @@
 """The frames among a call's inputs, on their way to files."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -50,6 +51,8 @@ class FrameInputs:
         """`by_number` says that records will be taken from the frames, and not from the result."""
         for argument, frame, path in self._waiting:
             read = _columns_read(argument, options, given)
+            if sketch := _sketch_to_fit(options):
+                read = _fitting_sketch(read, sketch, frame)
             if isinstance(options, RecordOptions):
                 sending.note_index_in_key(frame, read)
             if argument != INPUTS or not _gives_records(options):
@@ -83,21 +86,29 @@ def _columns_read(argument: str, options: JobOptions, given: Mapping[str, Any]) 
     files: Files = vars(options)["files"]  # which every job that reads an input has
     defined = [definition.partition("=")[0] for definition in files.definitions]
     others += files.expressions.inputs(defined)
-    return ColumnsRead(
-        key, names("except_columns"), others, defined, is_complete=not _fits_sketch(options)
-    )
+    return ColumnsRead(key, names("except_columns"), others, defined)
 
 
 def _gives_records(options: JobOptions) -> bool:
     return isinstance(options, RecordOptions) and options.records.has_records
 
 
-def _fits_sketch(options: JobOptions) -> bool:
+def _sketch_to_fit(options: JobOptions) -> str | None:
+    """The path of a stored sketch, whose key and expressions the job takes if it has none."""
     if isinstance(options, CompareOptions):
         from freqbeam.pipelines.graphs.sketch_files import is_sketch
 
-        return any(map(is_sketch, options.paths))
-    return isinstance(options, SketchOptions) and options.like is not None
+        return next(filter(is_sketch, options.paths), None)
+    return options.like if isinstance(options, SketchOptions) else None
+
+
+def _fitting_sketch(read: ColumnsRead, path: str, frame: DataFrame) -> ColumnsRead:
+    from freqbeam.pipelines.graphs.sketch_files import load_sketch
+
+    read = dataclasses.replace(read, is_complete=False)
+    keyed = dataclasses.replace(read, key=load_sketch(path).settings.key or ())
+    has_own_key = read.key or read.excepted
+    return keyed if not has_own_key and sending.has_columns(frame, keyed.key) else read
 
 
 def _other_column_options(options: JobOptions) -> Iterable[Option]:

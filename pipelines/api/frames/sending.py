@@ -51,7 +51,7 @@ def needed_columns(frame: DataFrame, read: ColumnsRead) -> pa.Table:
     if not read.key:
         needed |= set(range(len(frame.names))) - excepted
     columns = {position: frame.column(position) for position in needed}
-    if not read.is_complete or not all(_positions(frame, name) for name in named):
+    if not read.is_complete or not has_columns(frame, named):
         # The job can then say which columns there are, or choose among them.
         columns |= _those_that_fit(frame, needed, tells=_EVERY_COLUMN in read.key)
     for position in excepted - columns.keys():  # the job only checks that these exist
@@ -73,6 +73,10 @@ def all_columns(frame: DataFrame, read: ColumnsRead) -> pa.Table:
         ) from None
     renamed = table.rename_columns(distinct_names(table.column_names))
     return renamed.replace_schema_metadata(table.schema.metadata)
+
+
+def has_columns(frame: DataFrame, names: Sequence[str]) -> bool:
+    return all(_positions(frame, name) for name in names)
 
 
 def key_columns(frame: DataFrame, read: ColumnsRead) -> list[str]:

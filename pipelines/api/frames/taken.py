@@ -60,7 +60,11 @@ class TakenRows:
             return parts[0]
         if all(part.dtypes.equals(parts[0].dtypes) for part in parts):
             return pd.concat(parts, ignore_index=True)
-        return arrow_to_pandas(self.to_arrow())  # pandas would fill a lacking column with floats
+        # Left to itself, pandas would make floats of the integers in a column that a part lacks.
+        try:
+            return arrow_to_pandas(self.to_arrow())
+        except InputError:
+            return pd.concat([part.astype(object) for part in parts], ignore_index=True)
 
     def to_polars(self) -> "pl.DataFrame":
         import polars as pl

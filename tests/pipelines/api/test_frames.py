@@ -249,3 +249,13 @@ def test_expressions_and_ids_get_their_columns():
     pd.testing.assert_frame_equal(result.to_pandas(), frame[:2])
     (match,) = result.to_arrow("matches").to_pylist()
     assert {"b", "c"} <= set(match.values())
+
+
+def test_an_unfit_column_does_not_matter_to_later_calls():
+    frame = pd.DataFrame({"k": list("aab"), "bad": [7, 8, "x"]})
+    seen = freqbeam.dedup(frame[1:], key="k", keep_ids=True, passes=1)
+    more = [frame, pd.DataFrame({"k": ["c", "d"], "bad": [1, "y"], "n": 2**60 + 1})]
+    new = freqbeam.dedup(more, key="k", against=seen, passes=1).to_pandas()
+    assert new.to_dict("list") == {"k": ["c", "d"], "bad": [1, "y"], "n": [2**60 + 1] * 2}
+    sketch = freqbeam.sketch(seen, key="k")
+    assert freqbeam.compare(sketch, frame).summary["join_size"]["estimate"] == 3
