@@ -15,6 +15,7 @@ import json
 from collections.abc import Mapping
 from typing import Self
 
+from freqbeam.algorithms.errors import OutputError
 from freqbeam.dataio import storage
 from freqbeam.dataio.results.manifest import SUMMARY, stays_inside
 from freqbeam.dataio.results.result_folder import ABSENT, ResultFolder, in_staging
@@ -106,6 +107,8 @@ def commit(
     run = journal.run
     if journal.replaces is None or journal.is_withdrawn:
         return False
+    if parts.keys() != {*journal.added, *journal.column_summaries}:
+        raise OutputError(f"two attempts to publish to {folder.root} have different files")
     if not _move_in(folder, run, {name: parts[name] for name in journal.added}):
         return False
     for name, text in journal.column_summaries.items():

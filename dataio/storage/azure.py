@@ -39,8 +39,8 @@ class AzureStore(FsspecStore):
         account, suffix = _account_and_suffix(host)
         if account:
             settings["account_name"] = account
-        has_own_host = "account_host" in fsspec.config.conf.get("abfs", {})
-        if suffix in _MICROSOFTS_SUFFIXES and not has_own_host:
+        configured = fsspec.config.apply_config(adlfs.AzureBlobFileSystem, {})
+        if suffix in _MICROSOFTS_SUFFIXES and "account_host" not in configured:
             settings["account_host"] = f"{account}.blob.{suffix}"
         self._client = adlfs.AzureBlobFileSystem(**settings, skip_instance_cache=True)
         if account:

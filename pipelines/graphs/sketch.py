@@ -8,6 +8,7 @@ from apache_beam.pvalue import AsSingleton
 
 from freqbeam.algorithms.encoding import structs
 from freqbeam.algorithms.sketches.kinds import AnySketch
+from freqbeam.algorithms.sketches.sets import SetSketch
 from freqbeam.algorithms.sketches.settings import Settings
 from freqbeam.dataio import storage
 from freqbeam.dataio.model import progress
@@ -24,6 +25,7 @@ from freqbeam.pipelines.graphs.sketch_files import (
     publish_sketch,
 )
 from freqbeam.pipelines.launch.runner import Runner
+from freqbeam.transforms.engine.audit.mismatch import COMPARED, Sharing, notes_on_mismatch
 from freqbeam.transforms.engine.audit.output_figures import StagedFiles
 from freqbeam.transforms.engine.audit.read_figures import Run
 from freqbeam.transforms.engine.audit.tally import Tally
@@ -68,7 +70,20 @@ def sketch_inputs(
                 reading.build(pipeline)
 
         runner.run(build)
-        return [reading.results() for reading in readings]
+        sides = [reading.results() for reading in readings]
+    if len(sides) == 2:
+        progress.tell(notes_on_mismatch(sources, COMPARED, _sharing(*sides)))
+    return sides
+
+
+def _sharing(a: Sketches, b: Sketches) -> Sharing:
+    """Whether two inputs have a key in common, as far as their set sketches show."""
+    for first, second in zip(a.sketches, b.sketches, strict=True):
+        if isinstance(first, SetSketch) and isinstance(second, SetSketch):
+            shared = first.overlap(second).intersection
+            if shared.low <= 0:
+                return Sharing.NONE if shared.high <= 0 else Sharing.PERHAPS_NONE
+    return Sharing.SOME
 
 
 @dataclasses.dataclass(frozen=True)

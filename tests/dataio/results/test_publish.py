@@ -17,7 +17,7 @@ from apache_beam.io.filesystem import BeamIOError, FileMetadata, FileSystem
 
 from freqbeam.algorithms.errors import OutputError
 from freqbeam.dataio import storage
-from freqbeam.dataio.results import swap
+from freqbeam.dataio.results import journal, swap
 from freqbeam.dataio.results.manifest import encode_summary, listed_files, read_summary
 from freqbeam.dataio.results.publish import Publication
 
@@ -440,6 +440,17 @@ def test_of_simultaneous_commits_one_wins_and_the_others_say_so(local):
             messages = list(pool.map(Job.try_commit, jobs))
         local.assert_only(jobs[messages.index(None)])
         assert sum("another run published" in message for message in filter(None, messages)) == 2
+
+
+def test_a_retry_cannot_list_a_file_that_the_first_attempt_lacked(tmp_path, monkeypatch):
+    place = Place("remote", tmp_path, monkeypatch)
+    job = Job(place.folder)
+    with monkeypatch.context() as patch:
+        patch.setattr(journal, "commit", failing(errno.EIO))
+        assert "Input/output error" in job.try_commit()
+    job.staged.append(job.stage("rows", f"counts-{job.run}-9.csv"))
+    assert "different files" in job.try_commit()
+    assert place.published() is None
 
 
 def test_a_stale_retry_does_not_bring_its_result_back(place):

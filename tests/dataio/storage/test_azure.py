@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 
+import fsspec.config
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 from store_contract import StoreContract
@@ -86,3 +87,11 @@ def test_an_unknown_cloud_needs_a_connection_string(account_key):
         host_reached("one.dfs.stack.invalid")
     flag = f"--azure_connection_string={connection_string('one', 'stack.invalid')}"
     assert host_reached("one.dfs.stack.invalid", flag) == "one.blob.stack.invalid"
+
+
+def test_the_documented_setting_for_a_public_container_sends_no_credential(monkeypatch):
+    monkeypatch.setitem(fsspec.config.conf, "abfs", {})
+    fsspec.config.set_conf_env(fsspec.config.conf, {"FSSPEC_ABFS": '{"anon": true}'})
+    with job_storage(PipelineOptions([])):
+        client = store_of("abfss://data@open.dfs.core.windows.net/a")._client.service_client
+    assert (client.primary_hostname, client.credential) == ("open.blob.core.windows.net", None)

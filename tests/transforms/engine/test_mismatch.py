@@ -1,7 +1,7 @@
 import datetime
 
 import pytest
-from harness import result_of
+from harness import freqbeam, result_of
 from read_support import write, write_table
 
 from freqbeam.dataio.model.files import Files
@@ -71,3 +71,12 @@ def test_a_reference_that_removes_nothing_is_noted(tmp_path):
     on_type, on_sharing = result_of("filter", records, *flags)["notes"]
     assert "float" in on_type
     assert "share no key; for example, the input has '7.0' and the reference has '7'" in on_sharing
+
+
+@pytest.mark.parametrize("flags", [[]])
+def test_a_comparison_of_sides_that_share_no_key_is_noted(tmp_path, flags):
+    write(tmp_path / "a.txt", "x\n")
+    write(tmp_path / "b.txt", "X\n")
+    compare = "compare", tmp_path / "a.txt", tmp_path / "b.txt", *flags
+    assert "share no key; for example, A has 'x' and B has 'X'" in freqbeam(*compare).err
+    assert freqbeam(*compare, "--lower").err == ""
