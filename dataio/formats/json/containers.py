@@ -56,7 +56,7 @@ def members(data: Bytes, starts: Positions, limits: Positions) -> Members:
     room = int((limits - starts).sum()) // 2  # a member and its comma take two bytes
     found = np.empty((6, room), np.int64)
     count, types = _members(data, starts, limits, found)
-    return Members._make([*found[:, :count], kind_of(types)])
+    return Members._make([*found[:, :count].copy(), kind_of(types)])  # which lets the room go
 
 
 def as_written(data: Bytes, starts: Positions, ends: Positions, limits: Positions) -> pa.Array:

@@ -7,12 +7,28 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from freqbeam.algorithms.arrays import Bytes, Mask, Positions
+from freqbeam.algorithms.arrays import Bytes, Mask, Offsets, Positions
+from freqbeam.algorithms.kernels.compilation import helper, kernel
+from freqbeam.algorithms.kernels.memory import copy
 from freqbeam.dataio.formats.json.containers import Members, members
-from freqbeam.dataio.formats.json.tokens import OBJECT
+from freqbeam.dataio.formats.json.tokens import (
+    BACKSLASH,
+    CLOSE_ARRAY,
+    CLOSE_OBJECT,
+    COLON,
+    COMMA,
+    OBJECT,
+    OPEN_ARRAY,
+    OPEN_OBJECT,
+)
+from freqbeam.dataio.formats.text.spans import QUOTE, find
 from freqbeam.dataio.keys.gather import ABSENT, gather
-from freqbeam.dataio.keys.lists import as_lists
-from freqbeam.dataio.keys.nested import joined, quoted, without_trailing_zeros
+from freqbeam.dataio.keys.nested import quoted, without_trailing_zeros
+from freqbeam.dataio.keys.spelling import to_key_buffer
+
+_Texts = tuple[Bytes, Offsets]
+_NULL = np.frombuffer(b"null", np.uint8)
+_MOST_PUNCTUATION = len(",:null")  # for one member
 
 
 class _Level(NamedTuple):
@@ -21,15 +37,13 @@ class _Level(NamedTuple):
     Attributes:
       scalars: the spellings of the values, with null for a container.
       is_object: of each container.
-      parents: for each member at the next depth, its container.
-      names: those members' quoted names, which are null in an array.
+      inside: the containers' members, which are the values at the next depth.
     """
 
     scalars: pa.Array
     is_container: Mask
     is_object: Mask
-    parents: Positions
-    names: pa.Array
+    inside: Members
 
 
 def spell_values(data: Bytes, starts: Positions, ends: Positions, limits: Positions) -> pa.Array:
@@ -38,16 +52,14 @@ def spell_values(data: Bytes, starts: Positions, ends: Positions, limits: Positi
     values = gather(data, starts, np.maximum(ends, ABSENT))
     while ends.min(initial=0) < ABSENT:
         is_container = ends < ABSENT
-        is_object = ends[is_container] == OBJECT
         found = members(data, starts[is_container], limits[is_container])
-        names = quoted(gather(data, found.name_starts, found.name_ends))
-        levels.append(_Level(values, is_container, is_object, found.parents.copy(), names))
+        levels.append(_Level(values, is_container, ends[is_container] == OBJECT, found))
         starts = found.starts
         ends = found.ends
         limits = found.stops
         values = _scalars(data, found)
     for level in reversed(levels):
-        containers = _enclose(level.is_object, level.parents, level.names, values)
+        containers = _enclose(data, level.is_object, level.inside, values)
         values = _with(level.scalars, level.is_container, containers)
     return values
 
@@ -57,37 +69,121 @@ def spell_records(
 ) -> pa.Array:
     """`count` objects from their members, each of which is spelled as a key column would be."""
     values = respell(spell_values(data, found.starts, found.ends, found.stops))
-    values = pc.if_else(found.ends < ABSENT, values, quoted(values))
-    names = quoted(gather(data, found.name_starts, found.name_ends))
-    return _enclose(np.ones(count, np.bool_), found.parents, names, values)
+    return _enclose(data, np.ones(count, np.bool_), found, values)
 
 
 def _scalars(data: Bytes, found: Members) -> pa.Array:
-    """The values as they stand inside another, with null for a container."""
+    """The values of members, with null for a container. Numbers lose their trailing zeros."""
     values = gather(data, found.starts, np.maximum(found.ends, ABSENT))
     is_bare = found.ends == found.stops  # a string has a quote between the two
     if is_bare.any():
         values = _with(values, is_bare, without_trailing_zeros(values.filter(is_bare)))
-    return quoted(values)
-
-
-def _enclose(is_object: Mask, parents: Positions, names: pa.Array, values: pa.Array) -> pa.Array:
-    """The spellings of containers, from those of their members."""
-    if names.null_count < len(names):
-        by = [("parent", "ascending"), ("name", "ascending")]
-        order = pc.sort_indices(pa.record_batch({"parent": parents, "name": names}), by)  # stable
-        names = names.take(order)
-        values = values.take(order)
-        is_same_name = pc.equal(names[:-1], names[1:]).fill_null(False).to_numpy(False)
-        is_replaced = np.append(is_same_name & (parents[:-1] == parents[1:]), False)
-        values = pc.if_else(names.is_null(), values.fill_null(b"null"), joined(names, b":", values))
-        kept = ~is_replaced & values.is_valid().to_numpy(False)
-        parents = parents[kept]
-        values = values.filter(kept)
-    offsets = np.searchsorted(parents, np.arange(len(is_object) + 1))
-    inside = pc.binary_join(as_lists(offsets, values.fill_null(b"null")), b",")
-    return joined(pc.if_else(is_object, b"{", b"["), inside, pc.if_else(is_object, b"}", b"]"))
+    return values
 
 
 def _with(values: pa.Array, chosen: Mask, others: pa.Array) -> pa.Array:
     return pc.replace_with_mask(values, pa.array(chosen), others)
+
+
+def _enclose(data: Bytes, is_object: Mask, found: Members, values: pa.Array) -> pa.Array:
+    """The spellings of containers, from their members and those members' spellings."""
+    labels, label_of = _sorted_labels(gather(data, found.name_starts, found.name_ends))
+    order = np.argsort(found.parents * len(labels) + label_of, stable=True)
+    firsts = np.searchsorted(found.parents, np.arange(len(is_object) + 1))
+    names = to_key_buffer([labels])
+    texts = to_key_buffer([values])
+
+    of_members = np.diff(names.offsets)[label_of].sum() + _MOST_PUNCTUATION * len(order)
+    out = np.empty(2 * len(texts.data) + of_members + 2 * len(is_object), np.uint8)
+    offsets = np.zeros(len(is_object) + 1, np.int64)
+    _write_containers(
+        is_object,
+        firsts,
+        order,
+        label_of,
+        (names.data, names.offsets),
+        found.ends,
+        (texts.data, texts.offsets),
+        (out, offsets),
+    )
+    return gather(out, offsets[:-1], offsets[1:])
+
+
+def _sorted_labels(names: pa.Array) -> tuple[pa.Array, Positions]:
+    """The distinct names in quotes and in order, and which each member has. An item has any."""
+    encoded = names.fill_null(b"").dictionary_encode()
+    labels = quoted(encoded.dictionary)
+    order = pc.sort_indices(labels).to_numpy()
+    return labels.take(order), np.argsort(order)[encoded.indices.to_numpy()]
+
+
+@kernel
+def _write_containers(
+    is_object: Mask,
+    firsts: Offsets,
+    order: Positions,
+    label_of: Positions,
+    labels: _Texts,
+    ends: Positions,
+    values: _Texts,
+    spelled: _Texts,
+) -> None:
+    """Container i has the members `order[firsts[i]:firsts[i + 1]]`. `ends` tells their types."""
+    out, offsets = spelled
+    at = 0
+    for container in range(len(is_object)):
+        has_names = is_object[container]
+        out[at] = OPEN_OBJECT if has_names else OPEN_ARRAY
+        at += 1
+        stop = firsts[container + 1]
+        for place in range(firsts[container], stop):
+            member = order[place]
+            is_replaced = place + 1 < stop and label_of[order[place + 1]] == label_of[member]
+            if has_names and (is_replaced or ends[member] == ABSENT):
+                continue
+            if at > offsets[container] + 1:
+                out[at] = COMMA
+                at += 1
+            if has_names:
+                at = _put(labels, label_of[member], out, at)
+                out[at] = COLON
+                at += 1
+            if ends[member] == ABSENT:
+                copy(out, at, _NULL, 0, len(_NULL))
+                at += len(_NULL)
+            elif ends[member] < ABSENT:
+                at = _put(values, member, out, at)
+            else:
+                at = _put_quoted(values, member, out, at)
+        out[at] = CLOSE_OBJECT if has_names else CLOSE_ARRAY
+        at += 1
+        offsets[container + 1] = at
+
+
+@helper
+def _put(texts: _Texts, index: int, out: Bytes, at: int) -> int:
+    data, offsets = texts
+    size = offsets[index + 1] - offsets[index]
+    copy(out, at, data, offsets[index], size)
+    return at + size
+
+
+@helper
+def _put_quoted(texts: _Texts, index: int, out: Bytes, at: int) -> int:
+    """Writes what `quoted` makes of one text."""
+    data, offsets = texts
+    start = offsets[index]
+    end = offsets[index + 1]
+    out[at] = QUOTE
+    at += 1
+    while True:
+        special = find(data, start, end, QUOTE, BACKSLASH, BACKSLASH)
+        copy(out, at, data, start, special - start)
+        at += special - start
+        if special == end:
+            out[at] = QUOTE
+            return at + 1
+        out[at] = BACKSLASH
+        out[at + 1] = data[special]
+        at += 2
+        start = special + 1
