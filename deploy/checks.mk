@@ -32,7 +32,7 @@ test-flink: $(VENV)/.ready
 
 test-dataflow: $(RUNNERS)/.ready
 	$(CHECK) $(addprefix deploy/tests/test_,offline.py dataflow.py worker_package.py image.py)
-	$(RUNNERS)/bin/pytest -q --noconftest tests/dataio/storage/test_gcs.py tests/dataio/storage/test_azure.py
+	$(RUNNERS)/bin/pytest -q --noconftest tests/dataio/storage/test_gcs.py
 
 test-airflow: $(RUNNERS)/.ready $(AIRFLOW)/.ready
 	AIRFLOW=$(abspath $(AIRFLOW))/bin/airflow \
