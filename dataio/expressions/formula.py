@@ -75,10 +75,13 @@ class Formula:
     def __init__(self, expression: Expression, types: Sequence[InputType]) -> None:
         self._expression = expression
         self._types = dict(zip(expression.inputs, types, strict=True))
-        known = {name: _column_type(type_) for name, type_ in self._types.items()}
-        self._sql, self._operands = infer(
-            expression.tree, known, is_condition=expression.is_condition
-        )
+        column_types = {name: _column_type(type_) for name, type_ in self._types.items()}
+        try:
+            typed = infer(expression.tree, column_types, is_condition=expression.is_condition)
+        except SqlError as error:
+            raise self._refusal(str(error)) from None
+        self._sql = typed.sql
+        self._operands = typed.operands
         self._bindings: dict[_Forms, _Binding | SqlError] = {}
         binding = self._bind((forms.MISSING,) * len(self._operands))
         if isinstance(binding, SqlError):

@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from freqbeam.dataio.expressions import syntax
+from freqbeam.dataio.expressions.database import SqlError
 from freqbeam.dataio.expressions.functions import (
     Family,
     family_of,
@@ -56,6 +57,7 @@ _ITEM_TYPES = {
     Reading.BOOLEAN: "BOOLEAN",
 }
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?\s*", re.IGNORECASE)
+_NUMBER_WITH_COMMA = re.compile(r"[-+]?[\d.]+(,[\d.]+)+")
 _TIME = re.compile(r"\d{4}-\d\d?-\d\d?([ T][\d:.]+(?P<zone>.*))?|\d\d?:\d\d(:[\d.]+)?")
 
 
@@ -83,6 +85,7 @@ class _Use:
 
 _AS_TEXT = _Use(Reading.TEXT)
 _AS_BOOLEAN = _Use(Reading.BOOLEAN)
+_AS_JSON = _Use(Reading.PRESENCE)  # as it is stored, unless it is missing
 
 
 class Typed(NamedTuple):
@@ -97,6 +100,7 @@ def operand_name(index: int) -> str:
 
 
 def infer(tree: Node, types: Mapping[str, ColumnType], *, is_condition: bool) -> Typed:
+    """Raises SqlError for a literal that would be misread."""
     inference = _Inference(types)
     typed = inference.rewrite(tree, _AS_BOOLEAN if is_condition else _AS_TEXT)
     return Typed(syntax.to_sql(typed), inference.operands)
@@ -164,10 +168,12 @@ class _Inference:
             return [_AS_BOOLEAN] * len(children)
         if node["type"] in ("OPERATOR_IS_NULL", "OPERATOR_IS_NOT_NULL"):
             return [_Use(Reading.PRESENCE)]
+        if node["type"] == "STRUCT_EXTRACT":
+            return [_Use(_of_items(use.reading))]
         if node["type"] == "ARRAY_EXTRACT":
             return [_Use(_of_items(use.reading), is_list=True), _Use(Reading.NUMBER)]
         if node["class"] == "LAMBDA" and node.get("syntax_type") != "LAMBDA_KEYWORD":
-            return [_Use(Reading.AS_STORED)]
+            return [_AS_JSON]
         return []
 
     def _use_of_choices(self, choices: Sequence[Node], use: _Use) -> _Use:
@@ -188,10 +194,10 @@ class _Inference:
         if name in _SEARCHES and len(given) == 2:
             return self._uses_in_search(name, *given)
         if name.startswith(("json", "->")):
-            return [_Use(Reading.AS_STORED)]
+            return [_AS_JSON]
         if _ORDERS_ITEMS.fullmatch(name):
             return [_Use(Reading.NUMBER, is_list=True)]
-        if name in ("list_value", "array_value"):
+        if name in ("list_value", "array_value", "row", "struct_pack"):
             return [_Use(_of_items(use.reading))] * len(given)
         if name.startswith(("list_", "array_")):
             return [_Use(Reading.TEXT, is_list=True)]
@@ -210,7 +216,8 @@ class _Inference:
     def _comparison(self, node: Node) -> Node:
         sides = syntax.children(node)
         use = self._shared_use(sides, is_ordered=node["type"] not in _EQUALITIES)
-        if use.reading is Reading.NUMBER and any(map(self._is_untyped, sides)):
+        is_number = use.reading is Reading.NUMBER
+        if is_number and any(map(self._is_untyped, sides)):
             node = syntax.with_children(node, _as_number)
         return syntax.with_children(node, functools.partial(self.rewrite, use=use))
 
@@ -223,7 +230,7 @@ class _Inference:
         for family in families:
             if family in _READINGS:
                 return _Use(_READINGS[family], has_zone=has_zone)
-        if is_ordered and any(map(_NUMBER.fullmatch, literals)):
+        if is_ordered and any(map(_is_number, literals)):
             return _Use(Reading.NUMBER)
         if times and all(times) and (is_ordered or not self._has_strings(sides)):
             return _Use(Reading.TIME, has_zone=has_zone)
@@ -291,10 +298,16 @@ def _is_arithmetic(node: Node) -> bool:
     return name in _ARGUMENTS or _use_as_parameter(families).reading is not Reading.TEXT
 
 
+def _is_number(literal: str) -> bool:
+    return bool(_NUMBER.fullmatch(literal) or _NUMBER_WITH_COMMA.fullmatch(literal))
+
+
 def _as_number(node: Node) -> Node:
     """5.5 for '5.5', which DuckDB would round to compare it with an integer."""
-    text = syntax.string_literal(node)
-    return syntax.parse(text) if text and _NUMBER.fullmatch(text) else node
+    text = syntax.string_literal(node) or ""
+    if _NUMBER_WITH_COMMA.fullmatch(text):
+        raise SqlError(f"write a number as in 1200.5, and not as {text!r}")
+    return syntax.parse(text) if _NUMBER.fullmatch(text) else node
 
 
 def _of_items(reading: Reading) -> Reading:

@@ -103,13 +103,20 @@ def check_rules(spec: ReadSpec) -> list[str]:
 
 
 def check_definitions(spec: ReadSpec) -> list[str]:
-    """A note on the defined columns that the job has no use for. A reference has the input's."""
+    """A note on the defined columns that the job has no use for. A reference has the input's.
+
+    Raises OptionError for one that the job would have to write.
+    """
     files = spec.files
+    if files.unit and spec.wants_whole_records and files.rules.derivation.of_key:
+        raise OptionError("`unit` removes parts of a stored field, and the key is made by `define`")
     if spec.is_reference or spec.applied:
         return []
     expressions = files.expressions
     named = [*files.key, *spec.carried, files.weight or ""]
-    used = expressions.definitions_behind(named).union(*(c.uses for c in expressions.conditions))
+    used = expressions.definitions_behind(named)
+    for condition in expressions.conditions:
+        used |= condition.uses
     unused = [split_definition(one)[0] for one in files.definitions if one not in used]
     if not unused:
         return []

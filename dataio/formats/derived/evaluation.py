@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from freqbeam.algorithms.arrays import Mask, Positions
 from freqbeam.dataio.expressions.expressions import Expression
@@ -159,8 +160,10 @@ def _spell(values: pa.Array, formula: Formula, as_items: bool) -> SpelledColumn:
 
 def _spell_shortest(numbers: pa.Array) -> SpelledColumn:
     """`2 * price` is the key 24, whether the file says 12 or 12.0."""
-    try:
-        return canonicalise(numbers.cast(pa.int64()))
-    except pa.ArrowInvalid:
-        spelled, _ = canonicalise(numbers)
-        return without_trailing_zeros(spelled), Kind.TEXT
+    floats = numbers.cast(pa.float64(), safe=False)
+    is_whole = pc.and_(pc.equal(pc.floor(numbers), numbers), pc.less(pc.abs(floats), 2.0**63))
+    integers, _ = canonicalise(pc.if_else(is_whole, numbers, None).cast(pa.int64(), safe=False))
+    if not is_whole.false_count:
+        return integers, Kind.INTEGER
+    spelled, _ = canonicalise(numbers)
+    return pc.coalesce(integers, without_trailing_zeros(spelled)), Kind.TEXT

@@ -87,6 +87,7 @@ def values(path, expression, **options):
         "ok is true or status is null",
         "coalesce(status, 0) < 10",
         "greatest(price, cost) = 10",
+        "(id, status) < (coalesce(cost, 0), 500)",
         "status // 100 + price > 13",
         "case when ok then price else cost end > 9.5",
         "left(zip, 1) = '0'",
@@ -152,6 +153,15 @@ def test_each_number_has_the_type_of_its_own_text(tmp_path):
     assert values(path, "x * 2") == doubled
     assert read(path, key="id", where=f"x = {2**53 + 1} or x > {2**64 - 2}").keys == [b"3", b"4"]
     assert read(path, key="id", where="x < '12.1'").keys == [b"0", b"1"]
+    with pytest.raises(OptionError, match="write a number as in"):
+        read(path, key="id", where="x < '1,000'")
+    for other in ("1.0", "1.5"):  # a neighbour has no say in a key
+        assert values(column(tmp_path, "1e17", other), "x + 0")[0] == str(10**17)
+    assert values(column(tmp_path, 2, 3, "2.0"), "x * 1.25") == ["2.5", "3.75", "2.5"]
+
+
+def test_json_inside_csv(tmp_path):
+    assert values(column(tmp_path, '{""k"": 5}', ""), "x ->> 'k'") == ["5", None]
 
 
 def test_missing_values(tmp_path):

@@ -173,6 +173,11 @@ def test_a_frame():
     assert {row["page"]: row["count"] for row in counts} == {"/a": 2, "/b": 1}
 
 
+def test_a_defined_key_is_never_written_into_a_record(log):
+    options = "--define", "text=upper(text)", "--key", "text", "--unit", "lines", "--output", "-"
+    assert "made by --define" in error_of("dedup", log, *options, status=2)
+
+
 def test_an_unsafe_expression_is_a_usage_error():
     message = error_of("count", "absent.csv", "--where", "random() < 0.5", status=2)
     assert "--where cannot be 'random() < 0.5'" in message
