@@ -95,8 +95,8 @@ def _is_small(part: FilePart) -> bool:
 def _read_keys(spec: ReadSpec, split: FileSplit, fetched: Iterable[InputFile]) -> Iterator[Batch]:
     """A split's keys. Runs of small files of lines, or of CSV with one header, are read as one."""
     parts = iter(split.parts)
-    # Joined files are held whole, and get the same rules.
-    may_join = spec.files.ngrams == 1 and not spec.ruled_folders
+    # Joined files are held whole, and get the same rules and expressions.
+    may_join = spec.files.ngrams == 1 and not spec.ruled_folders and not spec.applied
     for loaded in loaded_runs(fetched):
         spans = {file: next(parts).span for file in loaded}
         batches = _read_joined_lines(spec, loaded) if may_join and len(loaded) > 1 else []

@@ -38,4 +38,8 @@ def shortened(key: str, width: int = _KEY_WIDTH) -> str:
 
 def by_reason(counts: Mapping[str, int]) -> str:
     """Such as "3 malformed, 1 no match"."""
-    return ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in counts.items())
+    return ", ".join(f"{count:,} {_in_words(reason)}" for reason, count in counts.items())
+
+
+def _in_words(reason: str) -> str:
+    return "by --where" if reason == "where" else reason.replace("_", " ")

@@ -42,7 +42,8 @@ class JoinedLines:
         """The files as one, unless any needs more than to be cut at each LF."""
         first = None
         bodies = []
-        for reader in readers:
+        for opened in readers:
+            reader = opened.as_stored
             if type(reader) is not LinesReader or not _is_plain(reader):
                 return None
             body = (reader.input_file.whole or b"")[reader.origin :]
@@ -55,6 +56,7 @@ class JoinedLines:
 
     def is_read_alike(self, reader: Reader) -> bool:
         """Whether the joined content is taken for what each file was."""
+        reader = reader.as_stored
         return type(reader) is LinesReader and _is_plain(reader) and reader.origin == self._origin
 
     def ends_with_each_file(self, records: Sequence[EncodedRecords]) -> bool:

@@ -321,6 +321,15 @@ def test_a_plain_line_is_a_column(tmp_path):
         read(path, where="lines = ''", format="lines")
 
 
+@pytest.mark.parametrize(("name", "header", "column"), [("txt", "", "line"), ("csv", "a\n", "a")])
+def test_small_files_that_are_read_as_one(tmp_path, name, header, column):
+    for host in "ab":
+        for number in range(3):
+            write(tmp_path / f"host={host}" / f"{number}.{name}", f"{header}{number}\n10\n")
+    found = values(tmp_path, f"host || {column}", where=f"{column} < 2")
+    assert found == ["a0", "a1", "b0", "b1"]
+
+
 def test_columns_of_any_arrow_type(tmp_path):
     columns = {
         "kind": pa.array(["7", "x", None] * 50).dictionary_encode(),
