@@ -13,6 +13,7 @@ from apache_beam.pvalue import PBegin, PCollection
 from freqbeam.algorithms.errors import OptionError
 from freqbeam.algorithms.exact.layout import Method
 from freqbeam.algorithms.exact.selection import Selection
+from freqbeam.algorithms.near.settings import Nearness
 from freqbeam.dataio.formats.added_columns import with_counts
 from freqbeam.dataio.formats.to_arrow import to_arrow
 from freqbeam.dataio.model import progress
@@ -29,6 +30,9 @@ from freqbeam.transforms.engine.base import Emitted, OutputTypes, Transform, tag
 from freqbeam.transforms.engine.checks import require_start
 from freqbeam.transforms.engine.matches.collecting import Matching
 from freqbeam.transforms.engine.matches.rows import MatchColumns
+from freqbeam.transforms.engine.near.opening import nearness_of, open_texts
+from freqbeam.transforms.engine.near.outcome import near_notes
+from freqbeam.transforms.engine.near.search import Search
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBlock
 from freqbeam.transforms.engine.outputs.fates import JudgedRecords
 from freqbeam.transforms.engine.outputs.selected_records import SelectionJob
@@ -93,26 +97,45 @@ class _Select(Transform):
 
     def _open(self) -> tuple[BlockSource, BlockSource | None]:
         carried = self._selection.carried
+        matched_by = self._id_columns if self._matches else None
+        if isinstance(self._source, Files) and self._selection.near:
+            return open_texts(self._source, self._against, carried=carried, matched_by=matched_by)
         if isinstance(self._source, Files):
             return open_records(
                 self._source,
                 self._against,
                 carried=carried,
                 seed=self._method.seed,
-                matched_by=self._id_columns if self._matches else None,
+                matched_by=matched_by,
             )
         blocks = dataclasses.replace(self._source, carried=(*carried, *self._id_columns))
         reference = open_files(self._against) if self._against else None
-        if reference and self._matches:
+        if reference and (self._matches or self._selection.near):
             reference = for_matches(reference, self._id_columns)
         return blocks, reference
+
+    def _nearness(self) -> Nearness | None:
+        threshold = self._selection.near
+        if threshold is None:
+            return None
+        if isinstance(self._source, Files):
+            return nearness_of(threshold, self._source)
+        if self._against and not self._against.rules.one_key_at_most:
+            raise OptionError("with `near`, blocks are cut into 5-grams of words: so is `against`")
+        return Nearness(float(threshold))
 
     def expand(self, begin: PBegin) -> PCollection[Any] | Selected:
         selection = self._selection
         require_start(begin, self, _WAYS_OUT[selection.first_only])
         source, reference = self._open()
         selecting = SelectionJob.on(
-            begin.pipeline, source, reference, selection, self._method, matches=self._matches
+            begin.pipeline,
+            source,
+            reference,
+            selection,
+            self._method,
+            matches=self._matches,
+            nearness=self._nearness(),
         )
         consumer = SelectRecords(selecting, _AsArrow(selection.added_column))
         tell = functools.partial(_tell_notes, selecting)
@@ -138,6 +161,9 @@ class Deduplicate(_Select):
       files: what to read and which columns make the key. With no key, it is the whole record.
       keep: which record of a key stays: "first", "last", or that with a column's greatest or
         least value, as in "max:time" or "min:time". In a list, each breaks the ties of the last.
+      near: also drops a record whose n-grams have at least this Jaccard index, from 0.5 to 1, with
+        those of an earlier record or of the reference's. They are 5-grams of words, unless `files`
+        has `tokens` or `ngrams`. This is not exact, and the seed is then 0 by default.
       keep_missing: whether to keep every record whose key is null or empty.
       against: a reference. Records whose key it has are dropped. With no key of its own, it takes
         that of `files`.
@@ -163,6 +189,7 @@ class Deduplicate(_Select):
         files: Files | PathName,
         *,
         keep: str | Sequence[str] = "first",
+        near: float | None = None,
         keep_missing: bool = False,
         against: Files | PathName | None = None,
         count_column: str | None = None,
@@ -195,6 +222,7 @@ class Deduplicate(_Select):
             *,
             key: str | Sequence[str] = (),
             keep: str | Sequence[str] = "first",
+            near: float | None = None,
             keep_missing: bool = False,
             against: Files | PathName | None = None,
             count_column: str | None = None,
@@ -353,3 +381,6 @@ def _sample_schemas(source: BlockSource, selection: Selection) -> list[pa.Schema
 
 def _tell_notes(selecting: SelectionJob, totals: Tally) -> None:
     progress.tell(selecting.notes(totals))
+    search = Search.of(selecting)
+    if search:
+        progress.tell(near_notes(search, totals))

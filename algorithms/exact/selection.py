@@ -87,6 +87,12 @@ class Selection:
         "first (the default), last, max:COL or min:COL; repeat to break ties",
         metavar="WHICH",
     )
+    near: float | None = option(
+        None,
+        number("from 0.5 to 1", lambda index: 0.5 <= index <= 1),
+        "also drop a record whose n-grams have this Jaccard index with an earlier one's",
+        metavar="T",
+    )
     keep_missing: bool = option(False, SWITCH, "keep every record whose key is null or empty")
     min_count: int | None = option(None, integer(0), "keep keys that occur at least N times")
     max_count: int | None = option(None, integer(0), "keep keys that occur at most N times")

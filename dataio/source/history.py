@@ -144,7 +144,7 @@ class History:
 
 
 def split_off_ids(
-    against: Files, source: FileSource, seed: int | None
+    against: Files, source: FileSource, seed: int | None, *, needs_text: bool = False
 ) -> tuple[list[Result], Files | None]:
     """The results of a reference whose ids can serve, and the files that are left to read.
 
@@ -157,6 +157,14 @@ def split_off_ids(
         for result in results
         if result.is_whole and ROLE in result.summary
     }
+    if needs_text:
+        for result in with_ids.values():
+            if not _has_records(result):
+                raise MismatchError(
+                    "`near` needs the text of {folder}, which has only its ids",
+                    folder=result.folder,
+                )
+        return [], against
     usable = _with_usable_ids(list(with_ids.values()), source, against.key or source.columns, seed)
     usable_folders = {result.folder for result in usable}
     left_to_read: list[str] = []
@@ -275,9 +283,13 @@ def _column_difference(ours: Sequence[str], theirs: Sequence[str]) -> str | None
 
 def _fall_back_on_records(result: Result, cause: str) -> None:
     differ = f"this job and {result.folder} differ in {cause}"
-    if not all(in_threads(storage.exists, result.paths())):
+    if not _has_records(result):
         raise MismatchError(f"{differ}, so its ids cannot serve, and its records are gone")
     progress.tell([f"{differ}, so its records are read in place of its ids"])
+
+
+def _has_records(result: Result) -> bool:
+    return all(in_threads(storage.exists, result.paths()))
 
 
 def _id_files(result: KeptIds) -> list[str]:

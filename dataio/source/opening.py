@@ -92,6 +92,7 @@ def open_records(
     carried: Sequence[str] = (),
     seed: int | None = None,
     matched_by: Sequence[str] | None = None,
+    needs_text: bool = False,
 ) -> tuple[FileSource, FileSource | History | None]:
     """The input of a job that gives records back, and its reference, with keys that compare.
 
@@ -99,6 +100,7 @@ def open_records(
       carried: columns of the input to read beside its key.
       seed: the job's, if the user chose one. Only stored ids of that seed can serve then.
       matched_by: if matches are wanted, any column that names a record in them. It is carried last.
+      needs_text: whether the reference's records must be read, even where it has stored ids.
     """
     if files.weight is not None or (against and against.weight is not None):
         raise OptionError("`weight` does not apply where records are kept: each counts once")
@@ -112,7 +114,7 @@ def open_records(
     source = open_files(files, Purpose.RECORDS, (*carried, *(matched_by or ())))
     if against is None:
         return source, None
-    with_ids, rest = split_off_ids(against, source, seed)
+    with_ids, rest = split_off_ids(against, source, seed, needs_text=needs_text)
     reference = None
     if rest:
         reference = open_reference(rest, source)

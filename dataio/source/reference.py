@@ -111,15 +111,15 @@ def _with_notes(source: FileSource, notes: list[str]) -> FileSource:
 
 def _refuse_raw_json(source: FileSource, reference: FileSource) -> None:
     """In a line of JSON, an escape such as `\\n` joins two words, and so hides a match."""
-    in_input = _raw_json_error(source, "key")
+    in_input = raw_json_error(source, "key")
     if in_input and source.files.format != "lines":
         raise in_input
-    in_reference = _raw_json_error(reference, "against_key")
+    in_reference = raw_json_error(reference, "against_key")
     if in_reference and not in_input:  # else the user chose to compare both as they are written
         raise in_reference
 
 
-def _raw_json_error(source: FileSource, option: str) -> OptionError | None:
+def raw_json_error(source: FileSource, option: str) -> OptionError | None:
     """The error for an input of JSON records in which no field is named, if this is one."""
     if source.files.key:
         return None

@@ -43,6 +43,7 @@ COMMANDS = [
     f"dedup keys.csv --key text --keep max:number {SELECT}",
     f"dedup keys.csv --key text --keep max:number --keep min:text --keep last {SELECT}",
     f"dedup keys.csv --key text --write-matches --id number {SELECT}",
+    f"dedup keys.csv --key text --near 0.6 --tokens chars --ngrams 2 --keep last {SELECT}",
     f"dedup documents.csv --key text --unit lines {SELECT}",
     f"filter keys.csv --key text --min-count 2 --count-column n --exchange routed {SELECT}",
     f"filter keys.jsonl --key text --min-count 2 --count-column n {SELECT}",

@@ -11,6 +11,7 @@ from freqbeam.pipelines.jobs.dedup import dedup as dedup_job
 
 class DedupKeywords(RecordKeywords, total=False):
     keep: Names | None
+    near: float | None
     keep_ids: bool
 
 

@@ -2,16 +2,20 @@
 
 from collections.abc import Iterator
 
+from freqbeam.algorithms.near.settings import Nearness
 from freqbeam.pipelines.display.histogram import job_figures, key_figures, top_keys
-from freqbeam.pipelines.display.text import Figure, columns, size
+from freqbeam.pipelines.display.text import Figure, columns, key_text, shortened, size
 from freqbeam.pipelines.jobs.outcomes import Summary
 
 _WINNERS = {"first": "an earlier", "last": "a later"}
+_NEGLIGIBLE = 1e-9
 
 
 def describe_records(summary: Summary) -> Iterator[str]:
     yield from columns([*_figures(summary), *key_figures(summary), *job_figures(summary)], "<<")
     yield from top_keys(summary)
+    if "near" in summary:
+        yield from _families(summary["near"])
 
 
 def removals(summary: Summary) -> Iterator[str]:
@@ -19,6 +23,7 @@ def removals(summary: Summary) -> Iterator[str]:
     winner = _WINNERS.get(str(summary.get("keep", "first")), "a better")
     explanations = {
         "duplicate": f"with the key of {winner} record",
+        "near": f"near {winner} record",
         "in_reference": "with a key that the reference has",
         "no_unit_left": "with no unit left",
         "too_rare": f"with a count below {summary['min_count'] or 0:,}",
@@ -30,10 +35,47 @@ def removals(summary: Summary) -> Iterator[str]:
             yield f"{count:,} {explanations.get(reason, reason)}"
 
 
+def _near_figures(near: Summary) -> Iterator[Figure]:
+    ngrams = Nearness(near["threshold"], near["tokens"], near["ngrams"]).describe()
+    yield "near", f"a Jaccard index of {near['threshold']:g} or more, by {ngrams}"
+    miss = near["miss"]
+    false_match = near["false_match"]
+    chances = (
+        f"a pair at {miss['index']:g} is missed {_how_often(miss['chance'])}, "
+        f"and one at {false_match['index']:g} passes {_how_often(false_match['chance'])}"
+    )
+    yield "not exact", chances
+    if near["to_reference"]:
+        yield "reference", f"{near['to_reference']:,} of the near records are near one of it"
+    if near["match_went"]:
+        yield "chains", f"{near['match_went']:,} went for a record that was removed too"
+
+
+def _how_often(chance: float) -> str:
+    if chance < _NEGLIGIBLE:
+        return "all but never"
+    return f"once in {float(f'{1 / chance:.2g}'):,.0f}"
+
+
+def _families(near: Summary) -> Iterator[str]:
+    """The records that most others are near, after an empty line."""
+    rows = []
+    for family in near["families"]:
+        name = family["id"]
+        if name is None:
+            name = f"{family['file']}, row {family['row']}"
+        rows.append((f"{family['records']:,}", "near", shortened(key_text(name))))
+    if rows:
+        yield ""
+        yield from columns(rows, "><<")
+
+
 def _figures(summary: Summary) -> Iterator[Figure]:
     yield "records", f"{summary['records']:,}"
     yield "kept", f"{summary['kept']:,} ({summary['kept'] / max(1, summary['records']):.1%})"
     yield "removed", ", ".join(removals(summary)) or "none"
+    if "near" in summary:
+        yield from _near_figures(summary["near"])
     if "matches" in summary:
         yield "matches", f"{summary['matches']:,}"
     if units := summary.get("units"):

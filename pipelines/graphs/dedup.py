@@ -9,6 +9,7 @@ import apache_beam as beam
 from freqbeam.algorithms.errors import OutputError
 from freqbeam.algorithms.exact.layout import Method
 from freqbeam.algorithms.exact.selection import Selection
+from freqbeam.algorithms.near.settings import Nearness
 from freqbeam.dataio.results import stored_ids
 from freqbeam.dataio.results.publish import Publication
 from freqbeam.dataio.source.file_source import FileSource
@@ -35,6 +36,8 @@ from freqbeam.transforms.engine.audit.output_figures import (
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.matches.collecting import Matching
 from freqbeam.transforms.engine.matches.rows import MatchColumns
+from freqbeam.transforms.engine.near.outcome import near_notes, near_summary
+from freqbeam.transforms.engine.near.search import Search
 from freqbeam.transforms.engine.outputs.selected_records import SelectionJob
 from freqbeam.transforms.engine.passes.accounting import require
 from freqbeam.transforms.engine.selection.running import RunSelection, SelectRecords
@@ -48,6 +51,7 @@ def select_records(
     method: Method,
     runner: Runner,
     *,
+    nearness: Nearness | None = None,
     extra: Mapping[str, Any] | None = None,
 ) -> dict[str, Any] | None:
     """Returns the summary, with `extra` added, or None if the job is still running elsewhere."""
@@ -70,6 +74,7 @@ def select_records(
             counts_dropped=output.write_dropped and selection.count_column is not None,
             matches=output.write_matches,
             drafts=True,
+            nearness=nearness,
         )
         files = RecordFiles(publication, output, selection.added_column, selecting.job.layout.seed)
         matches = MatchFiles(publication, output)
@@ -123,10 +128,17 @@ class _Result:
             require(written, dropped, "the number of dropped records written", "those dropped")
         if output.keep_ids:
             stored = totals.get(IdsKept).keys
-            require(stored, totals.get(KeyFates).kept, "the keys of the stored ids", "those kept")
+            kept = totals.get(KeyFates).kept - totals.get(RecordFates).near
+            require(stored, kept, "the keys of the stored ids", "those kept")
 
     def _summary(self, totals: Tally) -> dict[str, Any]:
         summary = selection_summary(self.selecting, totals, self.source, self.reference)
+        search = Search.of(self.selecting)
+        if search:
+            summary["near"] = near_summary(search, totals)
+            summary["notes"] += near_notes(search, totals)
+        else:
+            del summary["near"], summary["removed"]["near"]
         if not self.files.output.has_records:
             summary["record_format"] = "none"
         if self.selecting.has_matches:

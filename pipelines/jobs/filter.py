@@ -14,7 +14,7 @@ from freqbeam.pipelines.jobs.records import KEEPING, RecordOptions, select
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FilterOptions(RecordOptions):
-    selection: Selection = group(Selection, KEEPING, without=["keep"])
+    selection: Selection = group(Selection, KEEPING, without=["keep", "near"])
     records: RecordOutput = group(RecordOutput, OUTPUT, without=["keep_ids"])
 
     def __post_init__(self) -> None:

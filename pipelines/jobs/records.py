@@ -93,23 +93,34 @@ def select(
         against = context.readable(against, options.output)
     from freqbeam.dataio.source.opening import open_records
     from freqbeam.pipelines.graphs.dedup import select_records
+    from freqbeam.transforms.engine.near.opening import nearness_of, open_texts
 
     selection = options.selection
-    source, reference = open_records(
-        files,
-        against,
-        carried=selection.carried,
-        seed=options.method.seed,
-        matched_by=options.records.id_columns if options.records.write_matches else None,
-    )
+    carried = selection.carried
+    matched_by = options.records.id_columns if options.records.write_matches else None
+    nearness = None
+    if selection.near:
+        nearness = nearness_of(selection.near, files)
+        source, reference = open_texts(files, against, carried=carried, matched_by=matched_by)
+    else:
+        source, reference = open_records(
+            files, against, carried=carried, seed=options.method.seed, matched_by=matched_by
+        )
     progress.expect(source.survey.bytes)
-    extra = _dialect(options) | (extra or {})
+    extra = _dialect(options, source.files) | (extra or {})
 
     def publish(folder: str) -> Summary | None:
         is_passing = not destination.is_folder(options.output)
         output = dataclasses.replace(options.records, folder=folder, is_passing=is_passing)
         return select_records(
-            source, reference, selection, output, options.method, context.runner, extra=extra
+            source,
+            reference,
+            selection,
+            output,
+            options.method,
+            context.runner,
+            nearness=nearness,
+            extra=extra,
         )
 
     outcome = destination.deliver(publish, options.output, context)
@@ -119,11 +130,11 @@ def select(
     return outcome
 
 
-def _dialect(options: RecordOptions) -> Summary:
+def _dialect(options: RecordOptions, files: Files) -> Summary:
     """Records keep the form of their CSV, so the summary says what a reader could not detect."""
     if options.records.record_format:
         return {}
     names = ("header", "quotes", "delimiter", "escape")
-    given = {name: getattr(options.files, name) for name in names}
+    given = {name: getattr(files, name) for name in names}
     dialect = {name: value for name, value in given.items() if value not in (None, True)}
     return {"dialect": dialect} if dialect else {}

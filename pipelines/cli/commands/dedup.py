@@ -9,7 +9,7 @@ from freqbeam.pipelines.jobs.dedup import DedupOptions, dedup
 EXAMPLES = [
     "freqbeam dedup documents/ --key text --output unique",
     "freqbeam dedup users.csv --key email --lower --keep max:updated --output -",
-    "freqbeam dedup today/ --key id --against yesterday/ --output new",
+    "freqbeam dedup today/ --key text --near 0.8 --against yesterday/ --output new",
 ]
 _EVERYDAY = [
     "key",
@@ -17,6 +17,7 @@ _EVERYDAY = [
     "record_format",
     "overwrite",
     "keep",
+    "near",
     "write_dropped",
     "write_matches",
     "id_column",

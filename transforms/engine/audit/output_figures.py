@@ -44,6 +44,7 @@ class RecordFates(Sums):
     no_match: int = 0
     no_unit_left: int = 0
     spared: int = 0
+    near: int = 0
 
     @property
     def records(self) -> int:

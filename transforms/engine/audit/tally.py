@@ -15,7 +15,13 @@ from freqbeam.algorithms.exact.findings import Occupancy, Verdict
 from freqbeam.algorithms.ranks.claims import Claims
 from freqbeam.algorithms.table.statistics import Statistics
 from freqbeam.dataio.model.read_statistics import ReadStatistics
-from freqbeam.transforms.engine.audit import ledger, output_figures, read_figures, top_figures
+from freqbeam.transforms.engine.audit import (
+    ledger,
+    near_figures,
+    output_figures,
+    read_figures,
+    top_figures,
+)
 from freqbeam.transforms.engine.audit.figures import Figure
 from freqbeam.transforms.engine.coders import element
 
@@ -58,6 +64,9 @@ _KINDS: list[type[Figure]] = [
     output_figures.IdsKept,
     output_figures.GroupsMade,
     output_figures.StagedFiles,
+    near_figures.NearChecks,
+    near_figures.Similarities,
+    near_figures.LargestFamilies,
 ]
 
 

@@ -5,7 +5,7 @@ Rows, top keys, groups, deduplication and filters are all consumers of that.
 
 import contextlib
 import dataclasses
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import apache_beam as beam
@@ -58,6 +58,7 @@ class AnnotatedBlock:
       totals: what the passes found. For a draft, that is only what pass 1 found.
       tally: where a consumer adds what it finds.
       is_reference: whether it is the reference's, as only a job with `reference_too` gets.
+      letters: those that other steps have sent it.
     """
 
     number: int
@@ -68,6 +69,7 @@ class AnnotatedBlock:
     totals: Tally
     tally: Tally
     is_reference: bool = False
+    letters: Sequence[bytes] = ()
 
 
 class Consumer(Protocol):
@@ -144,6 +146,7 @@ def annotated(
         totals=totals,
         tally=tally,
         is_reference=job.scan.is_reference(split),
+        letters=split.mail.get(position_of(block.number), ()),
     )
     annotators.clear()
     block.ids.clear()

@@ -1,7 +1,7 @@
 """Decides, from the annotations of their keys, which records stay and what is left of them."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -70,6 +70,10 @@ class NearMatches(NamedTuple):
     places: pa.Table
 
 
+# A function that is given each batch with its keys' fates, and turns some from KEPT to NEAR.
+CheckNear = Callable[[AnnotatedBatch, Fates], NearMatches | None]
+
+
 class JudgedRecords(NamedTuple):
     """A batch of records, as they are to be written.
 
@@ -115,13 +119,17 @@ class Judge:
     rules: KeyRules
     field: str
 
-    def judged(self, batches: Iterable[AnnotatedBatch], tally: Tally) -> Iterator[JudgedRecords]:
+    def judged(
+        self, batches: Iterable[AnnotatedBatch], tally: Tally, check_near: CheckNear | None = None
+    ) -> Iterator[JudgedRecords]:
         """The records of these batches. A record's keys may fill a run of several."""
         run: list[JudgedKeys] = []
         for annotated in batches:
             run.append(self._judge_keys(annotated, tally))
+            near = check_near(annotated, run[-1].fates) if check_near else None
             if not annotated.batch.continues:
-                yield self._judge_records(annotated.batch, JudgedKeys.joined(run), tally)
+                judged = self._judge_records(annotated.batch, JudgedKeys.joined(run), tally)
+                yield judged._replace(near=near)
                 run = []
 
     def _judge_keys(self, annotated: AnnotatedBatch, tally: Tally) -> JudgedKeys:

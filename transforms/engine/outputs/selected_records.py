@@ -8,6 +8,7 @@ import apache_beam as beam
 from freqbeam.algorithms.exact.layout import Method
 from freqbeam.algorithms.exact.selection import Selection
 from freqbeam.algorithms.keys.rules import KeyRules
+from freqbeam.algorithms.near.settings import DEFAULT_SEED, Nearness
 from freqbeam.algorithms.table.statistics import Statistics
 from freqbeam.dataio.model.batch import NO_KEY, NO_MATCH
 from freqbeam.dataio.model.block_source import BlockSource
@@ -38,12 +39,14 @@ class SelectionJob(NamedTuple):
     Attributes:
       counts: whether it runs the passes. The overlap with a small reference needs none.
       has_matches: whether it says which record each dropped one matched.
+      nearness: when a record also goes for being near another, if it does.
     """
 
     job: Job
     judge: Judge
     counts: bool
     has_matches: bool
+    nearness: Nearness | None = None
 
     @classmethod
     def on(
@@ -58,11 +61,16 @@ class SelectionJob(NamedTuple):
         counts_dropped: bool = False,
         matches: bool = False,
         drafts: bool = False,
+        nearness: Nearness | None = None,
     ) -> Self:
         rules = source.files.rules if isinstance(source, FileSource) else KeyRules()
         selection.check_fits(rules, has_reference=reference is not None)
         if isinstance(reference, History):
             method = dataclasses.replace(method, seed=reference.seed)
+        if nearness:
+            drafts = False  # a block learns what is near only after pass 2
+            if method.seed is None:
+                method = dataclasses.replace(method, seed=DEFAULT_SEED)
         # Replies carry a total for a repeated key only if something will look at it.
         is_plain = selection.first_only and not (selection.which.is_ranked or reference)
         needs = Needs(
@@ -79,7 +87,7 @@ class SelectionJob(NamedTuple):
         job = Job.on(pipeline, [source], method, needs, reference=reference)
         judge = Judge(selection, rules, source.columns[-1])
         only_looks_up = rules.tokens and reference and is_small(reference)
-        return cls(job, judge, counts=not only_looks_up, has_matches=matches)
+        return cls(job, judge, counts=not only_looks_up, has_matches=matches, nearness=nearness)
 
     def check(self, totals: Tally) -> None:
         """Proves that each record met one fate, that the counts agree, and that none was lost."""
@@ -99,7 +107,8 @@ class SelectionJob(NamedTuple):
         if self.judge.rules.unit:
             require(totals.get(UnitFates).kept, keys.kept, "the number of units kept", "their keys")
         elif not self.judge.rules.tokens:
-            require(fates.kept, keys.kept, "the number of records kept", "their keys")
+            firsts = fates.kept + fates.near
+            require(firsts, keys.kept, "the number of records kept or near", "their keys")
 
         written = totals.get(RecordsWritten).kept
         require(written, fates.staying, "the number of records written", "those kept")
@@ -136,7 +145,8 @@ class SelectionJob(NamedTuple):
     def _sharing(self, totals: Tally) -> Sharing:
         """Whether a reference has any of the input's keys, as far as the fates can show it."""
         has_removed = totals.get(RecordFates).in_reference or totals.get(UnitFates).removed
-        return Sharing.SOME if has_removed or self.judge.selection.max_overlap else Sharing.NONE
+        may_share_parts = self.judge.selection.max_overlap or self.nearness
+        return Sharing.SOME if has_removed or may_share_parts else Sharing.NONE
 
     def _notes_on_missing_keys(self, read: ReadStatistics) -> list[str]:
         outcome = "they share a count"

@@ -30,7 +30,7 @@ def check_passes(job: Job, totals: Tally) -> None:
             check_step(job, totals, step)
     made = totals.get(Receipt, Account.LAYERS_MADE)
     used = totals.get(Receipt, Account.LAYERS_USED)
-    _match(made, used, "the partitions' states")
+    match_receipts(made, used, "the partitions' states")
     for grouping in job.groupings:
         counted = totals.get(Statistics, grouping).records
         read = totals.get(KeysRead, grouping).weight
@@ -48,7 +48,7 @@ def check_partials(totals: Tally, step: int, name: str) -> None:
     """All that a step sent arrived once."""
     sent = totals.get(Receipt, Account.SENT, step)
     received = totals.get(Receipt, Account.RECEIVED, step)
-    _match(sent, received, f"the partials of {name}")
+    match_receipts(sent, received, f"the partials of {name}")
 
 
 def check_splits(totals: Tally, step: int, name: str) -> None:
@@ -57,7 +57,7 @@ def check_splits(totals: Tally, step: int, name: str) -> None:
         raise AccountingError.because("the input was never listed")
     planned = totals.get(Receipt, Account.SPLITS_PLANNED)
     read = totals.get(Receipt, Account.SPLITS_READ, step)
-    _match(planned, read, f"the splits of {name}")
+    match_receipts(planned, read, f"the splits of {name}")
 
 
 def input_notes(job: Job, totals: Tally) -> list[str]:
@@ -78,7 +78,8 @@ def require(found: int, expected: int, what: str, yardstick: str) -> None:
         raise AccountingError.because(f"{what} is {found:,}, and {yardstick} come to {expected:,}")
 
 
-def _match(sent: Receipt, received: Receipt, what: str) -> None:
+def match_receipts(sent: Receipt, received: Receipt, what: str) -> None:
+    """Raises AccountingError unless what arrived is what was sent."""
     if sent != received:
         others = " others" if sent.count == received.count else ""
         raise AccountingError.because(

@@ -19,6 +19,9 @@ from freqbeam.transforms.engine.matches.collecting import (
     requested_ids,
 )
 from freqbeam.transforms.engine.matches.joining import JoinMatches, MatchSink, check_matches
+from freqbeam.transforms.engine.near.checking import FAMILIES, BlockChecker
+from freqbeam.transforms.engine.near.search import Search
+from freqbeam.transforms.engine.near.stages import CountAndSearch, check_search
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBlock, Consumer
 from freqbeam.transforms.engine.outputs.drafts import drafting
 from freqbeam.transforms.engine.outputs.fates import JudgedRecords
@@ -30,6 +33,7 @@ from freqbeam.transforms.engine.outputs.small_reference import (
 )
 from freqbeam.transforms.engine.outputs.top_keys import noting_top_keys
 from freqbeam.transforms.engine.passes.counting import ExactCount
+from freqbeam.transforms.engine.passes.partials import KeyedPartial
 from freqbeam.transforms.engine.passes.splits import BlockSummary
 
 
@@ -55,14 +59,31 @@ class SelectRecords:
 
     @property
     def outputs(self) -> OutputTypes:
+        outputs = dict(self.sink.outputs)
         matching = Matching.of(self.selecting)
-        return {**self.sink.outputs, **(matching.outputs if matching else {})}
+        if matching:
+            outputs |= matching.outputs
+        if self.selecting.nearness:
+            outputs[FAMILIES] = KeyedPartial
+        return outputs
 
     def wants(self, block: int, summary: BlockSummary, totals: Tally) -> bool:
         return True
 
     def process(self, block: AnnotatedBlock) -> Iterator[beam.TaggedOutput]:
-        judged = self.selecting.judge.judged(noting_top_keys(block), block.tally)
+        judge = self.selecting.judge
+        batches = noting_top_keys(block)
+        search = Search.of(self.selecting)
+        if search and block.letters:
+            checker = BlockChecker(search, block.number, block.letters, block.tally)
+            yield from self._give_to_sink(block, judge.judged(batches, block.tally, checker.check))
+            yield from checker.outputs()
+        else:
+            yield from self._give_to_sink(block, judge.judged(batches, block.tally))
+
+    def _give_to_sink(
+        self, block: AnnotatedBlock, judged: Iterable[JudgedRecords]
+    ) -> Iterator[beam.TaggedOutput]:
         matching = Matching.of(self.selecting)
         if matching is None:
             yield from self.sink.take(block, judged)
@@ -129,6 +150,9 @@ class RunSelection(Transform):
     ) -> tuple[Consumed, beam.PCollection[Tally] | None]:
         """What the consumer made of all blocks, and the totals of any passes before that."""
         job = self._selecting.job
+        search = Search.of(self._selecting)
+        if search:
+            return begin | CountAndSearch(search, self._consumer)
         if self._selecting.counts:
             counted = begin | ExactCount(job, drafting(job, self._consumer))
             return counted | Reread(job, self._consumer), counted.totals
@@ -141,4 +165,6 @@ def _prove_and_finish(selecting: SelectionJob, finish: Review, totals: Tally) ->
     matching = Matching.of(selecting)
     if matching:
         check_matches(matching, totals)
+    if selecting.nearness:
+        check_search(totals)
     finish(totals)
