@@ -10,15 +10,19 @@ from freqbeam.algorithms.lazy import exports
 
 if TYPE_CHECKING:
     from freqbeam.dataio.model.files import Files
+    from freqbeam.transforms.comparison import CompareKeys
     from freqbeam.transforms.estimate_f2 import EstimateF2
+    from freqbeam.transforms.groups import CountGroups
     from freqbeam.transforms.histogram import ExactHistogram, Histogram
     from freqbeam.transforms.lookups import AttachCounts, FilterByCount
-    from freqbeam.transforms.records import CountRecords, Deduplicate, FilterRecords
+    from freqbeam.transforms.records import CountRecords, Deduplicate, FilterRecords, Selected
     from freqbeam.transforms.sketches import SketchF2, SketchF2Fn, SketchSet, SketchSetFn
     from freqbeam.transforms.tables import ReadTable, WriteTable
 
 __all__ = [
     "AttachCounts",
+    "CompareKeys",
+    "CountGroups",
     "CountRecords",
     "Deduplicate",
     "EstimateF2",
@@ -28,6 +32,7 @@ __all__ = [
     "FilterRecords",
     "Histogram",
     "ReadTable",
+    "Selected",
     "SketchF2",
     "SketchF2Fn",
     "SketchSet",
@@ -37,8 +42,10 @@ __all__ = [
 
 __getattr__ = exports(
     {
-        "freqbeam.transforms.records": ["CountRecords", "Deduplicate", "FilterRecords"],
+        "freqbeam.transforms.records": ["CountRecords", "Deduplicate", "FilterRecords", "Selected"],
         "freqbeam.transforms.histogram": ["ExactHistogram", "Histogram"],
+        "freqbeam.transforms.groups": ["CountGroups"],
+        "freqbeam.transforms.comparison": ["CompareKeys"],
         "freqbeam.dataio.model.files": ["Files"],
         "freqbeam.transforms.lookups": ["AttachCounts", "FilterByCount"],
         "freqbeam.transforms.estimate_f2": ["EstimateF2"],

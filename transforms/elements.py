@@ -1,8 +1,9 @@
 """The `elements=` option: Arrow batches as they are, or as tables, dicts or rows for a sink."""
 
+import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import apache_beam as beam
 import pyarrow as pa
@@ -10,14 +11,17 @@ from apache_beam.pipeline import AppliedPTransform, PipelineVisitor
 from apache_beam.pvalue import PCollection
 
 from freqbeam.algorithms.errors import OptionError
-from freqbeam.dataio.model.batch import Batch
+from freqbeam.dataio.formats.common.rows import Rows
+from freqbeam.dataio.model.batch import Batch, Kind, common_kind
 from freqbeam.dataio.model.block_source import BlockSource
-from freqbeam.transforms.engine.base import typed
+from freqbeam.transforms.engine.base import OutputTypes, tagged, typed
+from freqbeam.transforms.engine.outputs.row_sinks import RowSet, RowTarget
 from freqbeam.transforms.schema_rows import RowMaker, common_schema, row_type
 
 Elements: TypeAlias = Literal["batches", "tables", "dicts", "rows"] | pa.Schema
 Arrow: TypeAlias = pa.RecordBatch | pa.Table
 
+_BATCH_BYTES = 2**23
 _SAMPLED_SPLITS = 4
 # By name, since importing some of them would import pandas or a cloud's client.
 _ROW_SINKS = {"WriteToParquet", "WriteToAvro", "WriteViaPandas", "WriteToBigQuery"}
@@ -56,6 +60,34 @@ def sample_batches(source: BlockSource, *, whole: bool) -> Iterator[Batch]:
         first = next((batch for read in reads for batch in read if len(batch)), None)
         if first is not None:
             yield first
+
+
+def sample_kinds(source: BlockSource) -> list[Kind]:
+    """The kinds of the key columns and any carried ones, as far as a sample can tell."""
+    by_batch = [batch.kinds for batch in sample_batches(source, whole=False)]
+    return [common_kind(of_column) for of_column in zip(*by_batch, strict=False)]
+
+
+def schema_of(columns: Rows) -> pa.Schema:
+    """The schema of the batches that ArrowRows makes of such rows."""
+    return _as_batch(columns).schema
+
+
+class ArrowRows:
+    """The RowSink that gives rows as record batches."""
+
+    outputs: ClassVar[OutputTypes] = {"rows": pa.RecordBatch}
+
+    def open(self, rows: RowSet) -> contextlib.AbstractContextManager[RowTarget]:
+        return contextlib.nullcontext(RowTarget(lambda rows: tagged("rows", _as_batches(rows))))
+
+
+def _as_batches(rows: Rows) -> Iterator[pa.RecordBatch]:
+    return map(_as_batch, rows.slices(_BATCH_BYTES))
+
+
+def _as_batch(rows: Rows) -> pa.RecordBatch:
+    return pa.record_batch([*rows.typed_columns(), rows.counts], [*rows.names, rows.count_name])
 
 
 class _Same(beam.DoFn):

@@ -1,10 +1,9 @@
 """The exact histogram, of an input that can be read twice or of any PCollection."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import apache_beam as beam
 import pyarrow as pa
@@ -23,19 +22,26 @@ from freqbeam.algorithms.keys.rules import KeyRules
 from freqbeam.algorithms.table.count_table import TableShard
 from freqbeam.algorithms.table.statistics import Statistics
 from freqbeam.dataio.formats.common.rows import Rows
-from freqbeam.dataio.model.batch import Kind, common_kind
+from freqbeam.dataio.model.batch import Kind
 from freqbeam.dataio.model.block_source import BlockSource
 from freqbeam.dataio.model.files import Files, PathName, as_files
 from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.dataio.source.opening import open_files
 from freqbeam.dataio.source.user_blocks import UserBlocks
-from freqbeam.transforms.elements import Elements, as_elements, checked_elements, sample_batches
+from freqbeam.transforms.elements import (
+    ArrowRows,
+    Elements,
+    as_elements,
+    checked_elements,
+    sample_kinds,
+    schema_of,
+)
 from freqbeam.transforms.engine.audit.summing import SumTallies
 from freqbeam.transforms.engine.audit.tally import Tally
-from freqbeam.transforms.engine.base import OutputTypes, Transform, tagged, typed
+from freqbeam.transforms.engine.base import Transform, typed
 from freqbeam.transforms.engine.checks import require_collection, require_start
 from freqbeam.transforms.engine.outputs.distinct_keys import DistinctKeys, check_rows
-from freqbeam.transforms.engine.outputs.row_sinks import RowSet, RowTarget, key_names
+from freqbeam.transforms.engine.outputs.row_sinks import key_names
 from freqbeam.transforms.engine.passes.counting import Counted, ExactCount
 from freqbeam.transforms.engine.passes.job import Job, Needs
 from freqbeam.transforms.engine.passes.partials import (
@@ -47,7 +53,6 @@ from freqbeam.transforms.engine.passes.partials import (
 from freqbeam.transforms.options import Exchange, Key, key_function, settings_of
 from freqbeam.transforms.windowing import BatchKeys, fires_once, per_window
 
-_BATCH_BYTES = 2**23
 _DEFAULT_EXPECTED_KEYS = 2**26
 
 
@@ -103,7 +108,7 @@ class _FromSource(Transform):
         return Histogram(table, statistics, self._rows_of(counted, job, source))
 
     def _rows_of(self, counted: Counted, job: Job, source: BlockSource) -> PCollection[Any]:
-        made = counted | DistinctKeys(job, _ArrowRows(), self._ranking)
+        made = counted | DistinctKeys(job, ArrowRows(), self._ranking)
         check = functools.partial(check_rows, job, self._ranking)
         _ = tuple(made.tallies) | "Prove rows" >> SumTallies(check, earlier=counted.totals)
         batches = typed(tuple(made.outputs["rows"]) | "Rows" >> beam.Flatten(), pa.RecordBatch)
@@ -307,29 +312,10 @@ def _layout_for_windows(records: PCollection[Any], method: Method) -> Layout:
     return layout
 
 
-class _ArrowRows:
-    """The RowSink that gives rows as record batches."""
-
-    outputs: ClassVar[OutputTypes] = {"rows": pa.RecordBatch}
-
-    def open(self, rows: RowSet) -> contextlib.AbstractContextManager[RowTarget]:
-        return contextlib.nullcontext(RowTarget(lambda rows: tagged("rows", _as_batches(rows))))
-
-
-def _as_batches(rows: Rows) -> Iterator[pa.RecordBatch]:
-    return map(_as_batch, rows.slices(_BATCH_BYTES))
-
-
-def _as_batch(rows: Rows) -> pa.RecordBatch:
-    return pa.record_batch([*rows.typed_columns(), rows.counts], [*rows.names, rows.count_name])
-
-
 def _sample_schema(source: BlockSource) -> pa.Schema:
     """The schema of the rows, as far as a sample can tell."""
-    by_batch = [batch.kinds for batch in sample_batches(source, whole=False)]
-    kinds = [common_kind(of_column) for of_column in zip(*by_batch, strict=False)]
-    kinds = kinds or [Kind.NULL] * len(source.columns)
-    return _as_batch(Rows.none(key_names(source.columns, kinds), kinds)).schema
+    kinds = sample_kinds(source) or [Kind.NULL] * len(source.columns)
+    return schema_of(Rows.none(key_names(source.columns, kinds), kinds))
 
 
 def _proved_shard(keyed: tuple[int, TableShard], rules: KeyRules, proof: Tally) -> TableShard:

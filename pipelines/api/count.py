@@ -26,6 +26,7 @@ class CountKeywords(
     weight: str | None
     each: Names | None
     by: Names | None
+    per_group: int | None
     expect_unique: bool
     format: str | None
     min_count: int | None

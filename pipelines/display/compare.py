@@ -29,9 +29,11 @@ def change_lines(changes: Sequence[Summary], indent: str = "") -> list[str]:
 
 def _figures(summary: Summary) -> Iterator[Figure]:
     yield from estimates(summary)
-    for name in ("new", "gone"):
+    for name in ("new", "gone", "changed"):
         if name in summary:
             yield f"{name} keys", f"{summary[name]:,}"
+    if "rows" in summary:
+        yield "rows", f"{summary['rows']:,}"
     for side in ("a", "b"):
         for label, value in [*estimates(summary[side]), *dropped(summary[side])]:
             yield f"{side.upper()}: {label}", value

@@ -1,6 +1,6 @@
 """The summary of `count`, as lines for people."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from freqbeam.pipelines.display.histogram import job_figures, key_figures, top_keys
 from freqbeam.pipelines.display.text import Figure, columns, key_text, shortened, size
@@ -10,7 +10,9 @@ from freqbeam.pipelines.jobs.uniqueness import Repeats
 
 
 def describe_count(summary: Summary) -> Iterator[str]:
-    if "columns" in summary:
+    if "columns" in summary and "group_columns" in summary:
+        yield from _groups_of_each_column(summary)
+    elif "columns" in summary:
         yield from _each_column(summary)
     elif "groups" in summary:
         yield from _groups(summary)
@@ -51,15 +53,30 @@ def _column_by_column(summary: Summary) -> Iterator[str]:
 
 
 def _groups(summary: Summary) -> Iterator[str]:
-    figures = [
-        ("records", f"{summary['records']:,}"),
-        ("groups", f"{summary['groups']:,}"),
-        ("pairs", f"{summary['distinct']:,} of a group and a key"),
-        *job_figures(summary),
-    ]
-    yield from columns(figures, "<<")
+    yield from columns([*_group_figures(summary), *job_figures(summary)], "<<")
+    yield from _top_groups(summary, summary["group_columns"])
+
+
+def _groups_of_each_column(summary: Summary) -> Iterator[str]:
+    for name, column in summary["columns"].items():
+        yield f"{name} (in {column['folder']}/)"
+        yield from columns(list(_group_figures(column)), "<<", "  ")
+        yield from (f"  {line}".rstrip() for line in _top_groups(column, summary["group_columns"]))
+        yield ""
+    yield from columns(list(job_figures(summary)), "<<")
+
+
+def _group_figures(summary: Summary) -> Iterator[Figure]:
+    yield "records", f"{summary['records']:,}"
+    yield "groups", f"{summary['groups']:,}"
+    yield "pairs", f"{summary['distinct']:,} of a group and a key"
+    if summary.get("rows", summary["groups"]) != summary["groups"]:
+        yield "rows", f"{summary['rows']:,}"
+
+
+def _top_groups(summary: Summary, group_columns: Sequence[str]) -> Iterator[str]:
     if largest := summary.get("top_groups"):
-        header = "distinct", " | ".join(summary["group_columns"])
+        header = "distinct", " | ".join(group_columns)
         rows = [(f"{top['distinct']:,}", shortened(key_text(top["group"]))) for top in largest]
         yield ""
         yield from columns([header, *rows], "><")

@@ -14,6 +14,8 @@ def describe(outcome: Outcome) -> Iterable[str]:
     match outcome:
         case Published(summary) if "kept" in summary:
             return describe_records(summary)
+        case Published(summary) if summary.get("kind") == "differences":
+            return describe_comparison(summary)
         case Published(summary):
             return describe_count(summary)
         case Sketched():

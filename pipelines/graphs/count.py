@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import apache_beam as beam
@@ -12,9 +11,9 @@ from apache_beam.pvalue import AsSingleton
 from freqbeam.algorithms.exact.layout import Method
 from freqbeam.algorithms.table.count_table import TableShard
 from freqbeam.algorithms.table.statistics import Statistics
-from freqbeam.dataio.results.manifest import SUMMARY, encode_summary
-from freqbeam.dataio.results.publish import Publication, Staged
+from freqbeam.dataio.results.publish import Publication
 from freqbeam.dataio.source.file_source import FileSource
+from freqbeam.pipelines.graphs.each_column import commit_by_column, subfolders
 from freqbeam.pipelines.graphs.outputs import CountOutput
 from freqbeam.pipelines.graphs.publishing import (
     RowFiles,
@@ -23,9 +22,9 @@ from freqbeam.pipelines.graphs.publishing import (
     run_and_publish,
 )
 from freqbeam.pipelines.graphs.sketch import SketchBesideCount
-from freqbeam.pipelines.graphs.summary import histogram_summary, job_summary
+from freqbeam.pipelines.graphs.summary import histogram_summary
 from freqbeam.pipelines.launch.runner import Runner
-from freqbeam.transforms.engine.audit.output_figures import RowsMade, StagedFiles, StoredTable
+from freqbeam.transforms.engine.audit.output_figures import RowsMade, StoredTable
 from freqbeam.transforms.engine.audit.read_figures import KeysRead
 from freqbeam.transforms.engine.audit.summing import SumTallies
 from freqbeam.transforms.engine.audit.tally import Tally
@@ -108,30 +107,21 @@ class _Result:
     def stage_shard(self, keyed: tuple[int, TableShard], plan: Tally) -> Iterator[Tally]:
         grouping, shard = keyed
         publication = of_this_run(self.publication, plan)
-        yield stage_table_shard(shard, publication, grouping, self._subfolder(grouping))
+        yield stage_table_shard(shard, publication, grouping, self.files.subfolders[grouping])
 
     @property
     def files(self) -> RowFiles:
-        subfolders = [self._subfolder(grouping) for grouping in self.job.groupings]
-        return RowFiles(self.publication, "rows", "counts", self.output, subfolders)
+        folders = subfolders(self.source, self.output)
+        return RowFiles(self.publication, "rows", "counts", self.output, folders)
 
     def publish(self, totals: Tally) -> None:
         self._prove(totals)
-        publication = of_this_run(self.publication, totals)
-        staged = list(totals.get(StagedFiles).files)
-        summaries = {}
+        summaries = []
         for grouping in self.job.groupings:
             if self.output.has_rows and not totals.get(RowsMade, grouping).rows:
                 self.files.stage_empty(RowSet.of(self.job, grouping, block_name(0), totals, totals))
-            files = totals.get(StagedFiles, grouping).files
-            subfolder = self._subfolder(grouping)
-            summary = self._summary(grouping, totals)
-            summaries[subfolder.rstrip("/")] = summary
-            staged += files
-            if self.output.each:
-                staged.append(_stage_summary(publication, subfolder, summary, files))
-        summary = job_summary(summaries) if self.output.each else summaries[""]
-        publication.commit(staged, summary | dict(self.extra))
+            summaries.append(self._summary(grouping, totals))
+        commit_by_column(self.files, summaries, totals, self.extra)
 
     def _prove(self, totals: Tally) -> None:
         job = self.job
@@ -145,15 +135,6 @@ class _Result:
             stored = totals.get(StoredTable, grouping).keys
             counted = totals.get(Statistics, grouping).distinct
             require(stored, counted, "the stored table's size", "the keys counted")
-
-    def _subfolder(self, grouping: int) -> str:
-        """Where a grouping's files go. A column's name is used as far as it is safe in a path."""
-        if not self.output.each:
-            return ""
-        names = [re.sub(r"[^\w-]", "_", name)[:60] or "_" for name in self.source.columns]
-        name = names[grouping]
-        clashes = [other.casefold() for other in names].count(name.casefold()) > 1
-        return f"{name}.{grouping + 1}/" if clashes else f"{name}/"
 
     def _summary(self, grouping: int, totals: Tally) -> dict[str, Any]:
         output = self.output
@@ -175,14 +156,3 @@ class _Result:
             **(table_summary(totals, grouping) if self.job.needs.table else {}),
             **histogram_summary(self.job, totals, grouping, source.survey),
         }
-
-
-def _stage_summary(
-    publication: Publication, subfolder: str, summary: dict[str, Any], files: Iterable[Staged]
-) -> Staged:
-    """Stages the summary of one column's subfolder, which makes that a result of its own."""
-    listing: dict[str, list[str]] = {}
-    for file in sorted(files):
-        listing.setdefault(file.role, []).append(file.name.removeprefix(subfolder))
-    encoded = encode_summary(summary, listing)
-    return publication.stage("summaries", subfolder + SUMMARY, lambda f: f.writelines([encoded]))

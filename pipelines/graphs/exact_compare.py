@@ -9,27 +9,26 @@ from typing import Any, NamedTuple
 
 import apache_beam as beam
 
-from freqbeam.algorithms.errors import OptionError
 from freqbeam.algorithms.exact.layout import Method
 from freqbeam.algorithms.sketches.estimate import Estimate
 from freqbeam.algorithms.table.statistics import Statistics
 from freqbeam.dataio import storage
 from freqbeam.dataio.model import progress
 from freqbeam.dataio.model.files import Files
-from freqbeam.dataio.source.opening import open_compared
-from freqbeam.pipelines.graphs.comparison import standing_for_counts
 from freqbeam.pipelines.graphs.summary import bytes_moved, shown_key
 from freqbeam.pipelines.launch.runner import Runner
+from freqbeam.transforms.engine.audit.mismatch import COMPARED, Sharing, notes_on_mismatch
 from freqbeam.transforms.engine.audit.summing import SumTallies
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.audit.top_figures import TopChanges
-from freqbeam.transforms.engine.outputs.changes import LargestChanges
+from freqbeam.transforms.engine.comparison.changes import LargestChanges
+from freqbeam.transforms.engine.comparison.inputs import open_sides
+from freqbeam.transforms.engine.comparison.sides import BOTH, A, B, comparison_job, statistics_of
 from freqbeam.transforms.engine.outputs.drafts import drafting
 from freqbeam.transforms.engine.outputs.reread import Reread
 from freqbeam.transforms.engine.passes.accounting import check_step, input_notes
 from freqbeam.transforms.engine.passes.counting import ExactCount
-from freqbeam.transforms.engine.passes.groupings import Grouping
-from freqbeam.transforms.engine.passes.job import Job, Needs
+from freqbeam.transforms.engine.passes.job import Job
 
 _BYTES = ("read_bytes", "shuffle_bytes", "broadcast_bytes")
 
@@ -48,6 +47,24 @@ class ExactComparison(NamedTuple):
     both_nulls: Statistics
     moved: dict[str, int]
     changes: list[dict[str, Any]]
+
+    @classmethod
+    def of(cls, job: Job, totals: Tally) -> "ExactComparison":
+        """Takes the result out of the totals of a `comparison_job`."""
+        is_composite = len(job.scan.sources[A].columns) > 1
+        return cls(
+            a=statistics_of(totals, A, with_null=False),
+            b=statistics_of(totals, B, with_null=False),
+            both=statistics_of(totals, BOTH, with_null=False),
+            a_nulls=statistics_of(totals, A, with_null=True),
+            b_nulls=statistics_of(totals, B, with_null=True),
+            both_nulls=statistics_of(totals, BOTH, with_null=True),
+            moved=bytes_moved(job, totals, job.groupings),
+            changes=[
+                change._asdict() | {"key": shown_key(change.key, is_composite)}
+                for change in totals.get(TopChanges).best
+            ],
+        )
 
     @property
     def join_size(self) -> int:
@@ -108,27 +125,16 @@ def compare_exactly(
     a: Files, b: Files, runner: Runner, *, seed: int | None = None, top: int = 0
 ) -> ExactComparison:
     """Counts both inputs in one job. `top` is the most `changes` to name."""
-    sources = open_compared([standing_for_counts(a), standing_for_counts(b)])
-    if len(sources[0].columns) != len(sources[1].columns):
-        raise OptionError("both inputs need the same number of key columns")
-    columns = tuple(range(len(sources[0].columns)))
-    # In the order of ExactComparison's fields.
-    groupings = [
-        Grouping(columns, source=side, with_null=with_null)
-        for with_null in (False, True)
-        for side in (0, 1, None)
-    ]
-    needs = Needs(table=False)
-    if top:
-        needs = Needs(table=False, reread="changes", every_total=True, drafts=True)
+    sources = open_sides(a, b)
+    progress.expect(sum(source.survey.bytes for source in sources))
     jobs: list[Job] = []
     with runner.scratch() as folder:
         path = storage.join(folder, "statistics")
 
         def build(pipeline: beam.Pipeline) -> None:
-            job = Job.on(pipeline, sources, Method(seed=seed), needs, groupings=groupings)
+            job = comparison_job(pipeline, sources, Method(seed=seed), names_keys=bool(top))
             jobs.append(job)
-            consumer = LargestChanges(groupings, top)
+            consumer = LargestChanges(top)
             counted = pipeline | ExactCount(job, drafting(job, consumer))
             totals = counted.totals
             if top:
@@ -138,22 +144,18 @@ def compare_exactly(
 
         runner.run(build)
         totals = Tally.from_bytes(storage.read_bytes(path))
-    return _comparison(jobs[0], totals)
-
-
-def _comparison(job: Job, totals: Tally) -> ExactComparison:
-    """Proves the last read, and takes the result out of the job's totals."""
-    if job.needs.reread:
+    (job,) = jobs
+    if top:
         check_step(job, totals, job.output_step)
-    progress.tell(input_notes(job, totals))
-    moved = bytes_moved(job, totals, job.groupings)
-    statistics = (totals.get(Statistics, grouping) for grouping in job.groupings)
-    is_composite = len(job.scan.sources[0].columns) > 1
-    changes = [
-        change._asdict() | {"key": shown_key(change.key, is_composite)}
-        for change in totals.get(TopChanges).best
-    ]
-    return ExactComparison._make([*statistics, moved, changes])
+    comparison = ExactComparison.of(job, totals)
+    progress.tell(comparison_notes(job, totals, comparison))
+    return comparison
+
+
+def comparison_notes(job: Job, totals: Tally, comparison: ExactComparison) -> list[str]:
+    """What the user should be told of the inputs, and of keys that could not have matched."""
+    sharing = Sharing.SOME if comparison.intersection else Sharing.NONE
+    return input_notes(job, totals) + notes_on_mismatch(job.scan.sources, COMPARED, sharing)
 
 
 def _hand_back(totals: Tally, path: str) -> None:

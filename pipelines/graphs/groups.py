@@ -1,33 +1,31 @@
-"""`count --by`: count the distinct keys of each group, and publish a row for each."""
+"""`count --by`: publish a row for each group, or for each of its most frequent keys."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import apache_beam as beam
 
 from freqbeam.algorithms.exact.layout import Method
+from freqbeam.algorithms.table.statistics import Statistics
 from freqbeam.dataio.results.publish import Publication
 from freqbeam.dataio.source.file_source import FileSource
+from freqbeam.pipelines.graphs.each_column import commit_by_column, subfolders
 from freqbeam.pipelines.graphs.outputs import CountOutput
 from freqbeam.pipelines.graphs.publishing import (
     RowFiles,
     SettingMalformedAside,
-    of_this_run,
     run_and_publish,
 )
 from freqbeam.pipelines.graphs.summary import histogram_summary, shown_key
 from freqbeam.pipelines.launch.runner import Runner
-from freqbeam.transforms.engine.audit.output_figures import GroupsMade, StagedFiles
-from freqbeam.transforms.engine.audit.summing import SumTallies
+from freqbeam.transforms.engine.audit.output_figures import GroupsMade, RowsMade
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.audit.top_figures import TopKeys
-from freqbeam.transforms.engine.outputs import groups
-from freqbeam.transforms.engine.outputs.drafts import drafting
-from freqbeam.transforms.engine.outputs.reread import Reread
-from freqbeam.transforms.engine.passes.counting import ExactCount
-from freqbeam.transforms.engine.passes.groupings import Grouping
-from freqbeam.transforms.engine.passes.job import Job, Needs
+from freqbeam.transforms.engine.groups.rows import OF_ROWS
+from freqbeam.transforms.engine.groups.steps import CountByGroup, GroupsJob
+from freqbeam.transforms.engine.outputs.distinct_keys import block_name
 
 
 def count_groups(
@@ -42,20 +40,14 @@ def count_groups(
 
     The source carries the columns of `output.by`.
     """
-    groups.check_group_names(output.by)
     publication = Publication(output.folder, overwrite=output.overwrite, prefixes=("groups-",))
-    needs = Needs(table=False, reread="groups", order=True, drafts=True)
+    files = RowFiles(publication, "groups", "groups", output, subfolders(source, output))
+    aside = functools.partial(SettingMalformedAside, publication)
 
     def build(pipeline: beam.Pipeline) -> None:
-        job = Job.on(pipeline, [source], method, needs, groupings=[Grouping(by_group=True)])
-        files = RowFiles(publication, "groups", "groups", output)
-        result = _Result(job, source, files, extra or {})
-        consumer = SettingMalformedAside(publication, groups.SumGroups(job))
-        counted = pipeline | ExactCount(job, drafting(job, consumer))
-        summed = counted | Reread(job, consumer)
-        inputs = tuple(summed.outputs["sums"]), tuple(summed.tallies), counted.totals
-        totals, *tallies = inputs | groups.WriteGroups(job, result.files, output.top)
-        _ = tuple(tallies) | "Publish" >> SumTallies(result.publish, earlier=totals)
+        groups = GroupsJob.on(pipeline, source, output, method, top=output.top, each=output.each)
+        result = _Result(groups, source, output, files, extra or {})
+        _ = pipeline | CountByGroup(groups, files, result.publish, aside)
 
     return run_and_publish(build, publication, runner, source)
 
@@ -64,32 +56,46 @@ def count_groups(
 class _Result:
     """The last step of the job: one worker proves what the others staged, and publishes it."""
 
-    job: Job
+    groups: GroupsJob
     source: FileSource
+    output: CountOutput
     files: RowFiles
     extra: Mapping[str, Any]
 
     def publish(self, totals: Tally) -> None:
-        groups.check_groups(self.job, totals)
-        if not totals.get(GroupsMade).groups:
-            self.files.stage_empty(groups.group_rows(self.job, "0000001", totals, totals))
-        staged = [*totals.get(StagedFiles).files, *totals.get(StagedFiles, 0).files]
-        publication = of_this_run(self.files.publication, totals)
-        publication.commit(staged, self._summary(totals) | dict(self.extra))
+        self.groups.check(totals)
+        summaries = []
+        for grouping in self.groups.job.groupings:
+            if not totals.get(RowsMade, grouping).rows:
+                self._stage_empty(grouping, totals)
+            summaries.append(self._summary(grouping, totals))
+        commit_by_column(self.files, summaries, totals, self.extra)
 
-    def _summary(self, totals: Tally) -> dict[str, Any]:
+    def _stage_empty(self, grouping: int, totals: Tally) -> None:
+        kind = self.groups.rows
+        rows = kind.row_set(grouping, block_name(0), totals, totals)
+        self.files.stage_empty(rows._replace(columns=kind.as_written(rows.columns)))
+
+    def _summary(self, grouping: int, totals: Tally) -> dict[str, Any]:
         source = self.source
-        output = self.files.output
+        output = self.output
         return {
             "kind": "groups",
-            "key_columns": list(source.columns),
+            "key_columns": [source.columns[grouping]] if output.each else list(source.columns),
             "group_columns": list(output.by),
             "weight_column": source.files.weight,
             "row_format": output.row_format,
-            "groups": totals.get(GroupsMade).groups,
+            "per_group": output.per_group,
+            "min_count": output.floor or None,
+            "max_count": output.max_count,
+            "limit": output.limit,
+            "sort": output.sort,
+            "repeated": totals.get(Statistics, grouping).repeated,
+            "rows": totals.get(RowsMade, grouping).rows,
+            "groups": totals.get(GroupsMade, grouping).groups,
             "top_groups": [
                 {"group": shown_key(group, len(output.by) > 1), "distinct": distinct}
-                for distinct, group in totals.get(TopKeys, *groups.TOP_GROUPS).best
+                for distinct, group in totals.get(TopKeys, grouping, OF_ROWS).best
             ],
-            **histogram_summary(self.job, totals, 0, source.survey),
+            **histogram_summary(self.groups.job, totals, grouping, source.survey),
         }

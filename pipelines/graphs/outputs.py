@@ -1,20 +1,18 @@
 """What the jobs can be asked to write. `docs/command-line.md` explains each option."""
 
 import dataclasses
-from collections.abc import Sequence
 
 from freqbeam.algorithms.errors import OptionError
-from freqbeam.algorithms.exact.ranking import Ranking
-from freqbeam.algorithms.options import NAMES, SWITCH, TEXT, check_options, integer, one_of, option
+from freqbeam.algorithms.exact.ranking import Differences, GroupRanking
+from freqbeam.algorithms.options import SWITCH, TEXT, check_options, integer, one_of, option
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Output:
+class _ResultFolder:
     """A result that `is_passing` is only read once, as a whole, and then thrown away."""
 
     folder: str = ""
     is_passing: bool = False
-    top: int = option(10, integer(0), "keys in the summary (default: 10)")
     overwrite: bool = option(False, SWITCH, "replace the result that is in DIR")
 
     def __post_init__(self) -> None:
@@ -22,13 +20,16 @@ class Output:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class CountOutput(Output, Ranking):
-    """With `each`, every key column has a histogram and a subfolder of its own."""
+class Output(_ResultFolder):
+    """A result whose summary names its most frequent keys."""
 
-    each: bool = False
-    by: Sequence[str] = option(
-        (), NAMES, "count the distinct keys of each value of COL; repeat for more", metavar="COL"
-    )
+    top: int = option(10, integer(0), "keys in the summary (default: 10)")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RowOutput(_ResultFolder):
+    """A result that holds rows of keys and numbers."""
+
     row_format: str = option(
         "avro",
         one_of("avro", "parquet", "csv", "jsonl", "none"),
@@ -38,21 +39,37 @@ class CountOutput(Output, Ranking):
     spreadsheet_safe: bool = option(False, SWITCH, "keep CSV keys from acting as formulas")
 
     def __post_init__(self) -> None:
-        vars(self).update(by=(self.by,) if isinstance(self.by, str) else tuple(self.by))
-        Ranking.__post_init__(self)
-        if self.by and (self.each or self.orders or self.min_count > 1 or self.max_count):
-            raise OptionError(
-                "`by` gives a row for each group and none for a key, so it does not go with "
-                "`each`, `sort`, `limit`, `min_count` or `max_count`"
-            )
-        if self.orders and not self.has_rows:
-            raise OptionError("`sort` and `limit` are for rows, and none are written")
+        check_options(self)
         if self.spreadsheet_safe and self.row_format != "csv":
             raise OptionError("`spreadsheet_safe` needs `row_format='csv'`")
 
     @property
     def has_rows(self) -> bool:
         return self.row_format != "none"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CountOutput(RowOutput, Output, GroupRanking):
+    """With `each`, every key column has a histogram and a subfolder of its own."""
+
+    each: bool = False
+
+    def __post_init__(self) -> None:
+        GroupRanking.__post_init__(self)
+        RowOutput.__post_init__(self)
+        if (self.orders or self.per_group) and not self.has_rows:
+            raise OptionError("`sort`, `limit` and `per_group` are for rows, and none are written")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DifferencesOutput(RowOutput, Differences):
+    """The rows of an exact comparison."""
+
+    def __post_init__(self) -> None:
+        Differences.__post_init__(self)
+        RowOutput.__post_init__(self)
+        if self.only and not self.has_rows:
+            raise OptionError("`only` is for rows, and none are written")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

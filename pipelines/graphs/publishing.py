@@ -19,7 +19,7 @@ from freqbeam.dataio.results.publish import Publication, Staged
 from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.dataio.source.survey import Survey
 from freqbeam.dataio.storage import directories
-from freqbeam.pipelines.graphs.outputs import CountOutput
+from freqbeam.pipelines.graphs.outputs import RowOutput
 from freqbeam.pipelines.launch.runner import Runner
 from freqbeam.transforms.engine.audit.output_figures import StagedFiles
 from freqbeam.transforms.engine.audit.read_figures import Run
@@ -109,7 +109,7 @@ class RowFiles:
     publication: Publication
     role: str
     stem: str
-    output: CountOutput
+    output: RowOutput
     subfolders: Sequence[str] = ("",)
     outputs: ClassVar[OutputTypes] = {}
 

@@ -143,7 +143,7 @@ def bytes_moved(job: Job, totals: Tally, groupings: Sequence[int]) -> dict[str, 
 
 
 def input_summary(survey: Survey, read: ReadStatistics) -> dict[str, Any]:
-    return {
+    summary = {
         "files": survey.files,
         "bytes": survey.bytes,
         "fingerprint": survey.fingerprint,
@@ -151,16 +151,23 @@ def input_summary(survey: Survey, read: ReadStatistics) -> dict[str, Any]:
         "counted": read.counted,
         "dropped": {reason: count for reason, count in sorted(read.dropped.items()) if count},
     }
+    if survey.skipped_files:
+        summary["skipped_files"] = survey.skipped_files
+    return summary
 
 
 def job_summary(by_subfolder: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
     """The summary above those of several columns."""
     summaries = list(by_subfolder.values())
-    shared = ("key_rules", "passes", "exchange", "seed", "input", "notes")
+    of_the_job = ("key_rules", "expressions", "passes", "exchange", "seed", "input", "notes")
+    shared = [name for name in (*of_the_job, "group_columns") if name in summaries[0]]
     sizes = ("table_bytes", "read_bytes", "shuffle_bytes", "broadcast_bytes", "held_bytes")
     added = [name for name in sizes if name in summaries[0]]  # a printed result has no table
     overview = ("records", "distinct", "nulls", "repeated", "unique")
     headline = (*overview, "f2", "entropy", "top_keys", "remainder", *added)
+    if "groups" in summaries[0]:
+        of_groups = ("groups", "rows", "top_groups")
+        headline = ("records", "distinct", "repeated", "top_keys", *of_groups, *added)
     columns = {
         summary["key_columns"][0]: {"folder": subfolder}
         | {name: summary[name] for name in headline}

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from freqbeam.dataio.source.file_source import FileSource
 
 _ALL_COLUMNS = "*"
+_OF_ROWS = ("sort", "limit", "per_group")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -54,9 +55,11 @@ class CountOptions(JobOptions):
             given.setdefault("row_format", "csv")
         elif given.get("output") is None:
             given.setdefault("row_format", "none")
-            if given["row_format"] != "none" or given.get("sort") or given.get("limit"):
+            if given["row_format"] != "none" or any(map(given.get, _OF_ROWS)):
                 raise OptionError("rows need somewhere to go: give `output='DIR'`, or `output='-'`")
-        return super().of(**given)
+        options = super().of(**given)
+        rows = dataclasses.replace(options.rows, has_min_count="min_count" in given)
+        return dataclasses.replace(options, rows=rows)
 
 
 def count(
@@ -133,6 +136,7 @@ def _note_repeated_nulls(summary: Summary) -> None:
 
 def _open(options: CountOptions, context: JobContext) -> "FileSource":
     files = context.readable(options.files, options.output)
+    from freqbeam.dataio.formats.common.columns import matching
     from freqbeam.dataio.source.opening import key_columns, open_files
 
     if not options.each:
@@ -140,6 +144,10 @@ def _open(options: CountOptions, context: JobContext) -> "FileSource":
     columns = list(options.each)
     if columns == [_ALL_COLUMNS]:
         columns, unfit = key_columns(files)
+        grouped = [name for by in options.rows.by for name in matching(by, columns)]
+        columns = [name for name in columns if name not in grouped]
+        if not columns and grouped:
+            raise OptionError("`by` leaves no column for `each` to count")
         if unfit:
             progress.tell([f"left out, since they cannot be keys: {', '.join(unfit)}"])
-    return open_files(dataclasses.replace(files, key=columns), Purpose.EACH_COLUMN)
+    return open_files(dataclasses.replace(files, key=columns), Purpose.EACH_COLUMN, options.rows.by)

@@ -83,9 +83,13 @@ class Rows:
 
 
 def count_column(names: Sequence[str]) -> str:
-    """The first of `count`, `count_1`, `count_2`, ... that no key column is called, in any case."""
+    return unused_name("count", names)
+
+
+def unused_name(wanted: str, names: Sequence[str]) -> str:
+    """The first of `wanted`, `wanted_1`, `wanted_2`, ... that no column is called, in any case."""
     taken = {name.casefold() for name in names}
-    candidates = (f"count_{n}" if n else "count" for n in itertools.count())
+    candidates = (f"{wanted}_{n}" if n else wanted for n in itertools.count())
     return next(name for name in candidates if name not in taken)
 
 

@@ -76,6 +76,11 @@ with new_pipeline() as pipeline:
     }
     for name, select in selections.items():
         keep(name, pipeline | name >> select, rows_of)
+    visits = fq.Files(source, key="visit", block_size=4000)
+    best = fq.CountGroups(visits, by="url", per_group=1, limit=50, fingerprint_bits=3)
+    keep("per-group", pipeline | best, rows_of)
+    sides = [fq.Files(path, key="text", tokens="whitespace") for path in (banned, texts)]
+    keep("differences", pipeline | fq.CompareKeys(*sides, fingerprint_bits=3), rows_of)
     histogram.table | fq.WriteTable(str(output / "table"))
 
     urls = pipeline | beam.Create(json.loads((output / "urls.json").read_text()))

@@ -3,6 +3,7 @@
 import json
 import re
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -65,6 +66,18 @@ def test_attached_counts(result, visits, name):
 @pytest.mark.parametrize("form", ["tables", "dicts", "rows"])
 def test_elements(result, visits, form):
     assert sorted(map(tuple, result(f"elements-{form}"))) == sorted(first_of_each(visits.rows))
+
+
+def test_the_top_key_of_each_group(result, visits):
+    pairs = Counter((url, visit) for visit, url in visits.rows)
+    best = {}
+    for url, visit in sorted(pairs, key=lambda pair: (-pairs[pair], pair)):
+        best.setdefault(url, [url, visit, pairs[url, visit]])
+    assert sorted(result("per-group")) == sorted(list(best.values())[:50])
+
+
+def test_differences(result):
+    assert sorted(result("differences")) == [["a", 1, 2], ["b", 0, 2], ["c", 0, 1]]
 
 
 def test_the_last_record_units_and_overlap(result, visits):

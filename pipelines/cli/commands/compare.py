@@ -1,7 +1,8 @@
 """Compare two sketches or inputs. F2 sketches give the join size and the L2 distance, set
 sketches give the intersection, union and Jaccard index, and two inputs give all five. An input
 is sketched to fit the other side, and a result of count stands for its counts. In those five,
-keys that hold a null match nothing."""
+keys that hold a null match nothing. With --exact and --output, every key gets a row with its
+counts before and after."""
 
 import argparse
 
@@ -11,9 +12,9 @@ from freqbeam.pipelines.jobs.compare import CompareOptions, compare
 EXAMPLES = [
     "freqbeam compare monday.fqs tuesday.fqs",
     "freqbeam compare orders/ customers.csv --key customer --b-key id",
-    "freqbeam compare monday/ tuesday/ --key url --exact --top 10",
+    "freqbeam compare monday/ tuesday/ --key url --exact --only added --output -",
 ]
-_EVERYDAY = ["key", "b_key", "exact", "top"]
+_EVERYDAY = ["key", "b_key", "exact", "top", "output", "only"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

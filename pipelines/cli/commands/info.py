@@ -32,11 +32,12 @@ def _checked(path: str) -> Published | Sketched:
     if is_sketch(path) or os.path.isfile(path):
         return Sketched(load_sketch(path))
     summary = read_summary(path)
-    for column in summary.get("columns", {}).values():
-        _check_table(storage.join(path, column["folder"]), column)
-    if summary.get("kind") in ("records", "groups"):
+    if "kind" in summary or "group_columns" in summary:
         _check_records(path, summary)
-    elif "columns" not in summary:
+    elif "columns" in summary:
+        for column in summary["columns"].values():
+            _check_table(storage.join(path, column["folder"]), column)
+    else:
         _check_table(path, summary)
     return Published(summary, path)
 

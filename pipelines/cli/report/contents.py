@@ -15,7 +15,11 @@ from freqbeam.pipelines.cli.report.nightly_page import (
     latest_alert_notice,
     trend_section,
 )
-from freqbeam.pipelines.cli.report.result_page import overview_section, result_section
+from freqbeam.pipelines.cli.report.result_page import (
+    differences_section,
+    overview_section,
+    result_section,
+)
 from freqbeam.pipelines.display.nightly import DayFigures
 from freqbeam.pipelines.nightly.days import Day, Outage, Summary, day_folders
 from freqbeam.pipelines.nightly.trend import OUTAGE, Trend
@@ -33,10 +37,14 @@ def sections_of(folder: str) -> Iterator[Markup]:
 
 def _result(folder: str) -> Iterator[Markup]:
     summary = read_summary(folder)
+    if summary.get("kind") == "differences":
+        yield differences_section(summary, _heading(summary))
+        return
     if "columns" not in summary:
         yield result_section(summary, _heading(summary))
         return
-    yield overview_section(summary)
+    if "group_columns" not in summary:
+        yield overview_section(summary)
     for column in summary["columns"].values():
         yield from _result(storage.join(folder, column["folder"]))
 
@@ -127,8 +135,10 @@ def _results_of(day: Day, heading: str) -> Iterator[Markup]:
 
 def _heading(summary: Summary) -> str:
     kind = summary.get("kind", "counts")
-    columns = summary.get("group_columns") or summary.get("key_columns", ["key"])
-    return f"{kind.capitalize()} by {', '.join(columns)}"
+    keys = ", ".join(summary.get("key_columns", ["key"]))
+    if "group_columns" in summary:
+        return f"Groups by {', '.join(summary['group_columns'])}, counting {keys}"
+    return f"{kind.capitalize()} by {keys}"
 
 
 def _subject(day: Day) -> str:

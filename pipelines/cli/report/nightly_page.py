@@ -9,7 +9,11 @@ from typing import NamedTuple
 
 from freqbeam.pipelines.cli.report.charts import Axis, Point, plot
 from freqbeam.pipelines.cli.report.markup import Content, Markup, sentence, table, tag
-from freqbeam.pipelines.cli.report.result_page import key_cell, null_note, repeated_keys
+from freqbeam.pipelines.cli.report.result_page import (
+    change_cells,
+    null_note,
+    repeated_keys,
+)
 from freqbeam.pipelines.display.nightly import (
     DayFigures,
     describe_alerts,
@@ -147,13 +151,8 @@ def _alert(day: DayFigures) -> Iterator[Markup]:
         yield tag("p", sentence(describe_earlier_alert(day)))
     if changes := day["changes"]:
         header = ["the keys that moved most", day["baseline"]["date"], day["date"], "change"]
-        yield table(header, [_change_row(change) for change in changes])
+        yield table(header, [change_cells(change) for change in changes])
         yield from null_note(changes)
-
-
-def _change_row(change: DayFigures) -> list[Content]:
-    before, after = change["before"], change["after"]
-    return [key_cell(change["key"]), f"{before:,}", f"{after:,}", f"{after - before:+,}"]
 
 
 def _date(day: DayFigures) -> datetime.date:

@@ -37,6 +37,29 @@ def result_section(summary: Summary, heading: str) -> Markup:
     return tag("section", parts)
 
 
+def differences_section(summary: Summary, heading: str) -> Markup:
+    """The section for the result of an exact comparison."""
+    figures = {
+        "records before": f"{summary['a']['records']:,}",
+        "records after": f"{summary['b']['records']:,}",
+        "keys added": f"{summary['new']:,}",
+        "keys removed": f"{summary['gone']:,}",
+        "keys changed": f"{summary['changed']:,}",
+        "rows": f"{summary['rows']:,}",
+    }
+    parts = [tag("h2", heading), _figure_list(figures)]
+    if summary["changes"]:
+        rows = [change_cells(change) for change in summary["changes"]]
+        parts += [tag("h3", "Largest changes"), table(["key", "before", "after", "change"], rows)]
+    return tag("section", parts)
+
+
+def change_cells(change: Summary) -> list[Content]:
+    before = change["before"]
+    after = change["after"]
+    return [key_cell(change["key"]), f"{before:,}", f"{after:,}", f"{after - before:+,}"]
+
+
 def overview_section(summary: Summary) -> Markup:
     """A line for each column of a profile."""
     rows: list[list[Content]] = []
@@ -99,6 +122,10 @@ def _headline(summary: Summary) -> Markup:
     if "table_bytes" in summary:
         bits = 8 * summary["table_bytes"] / max(1, summary["distinct"])
         figures[f"table, {bits:.1f} bits a key"] = size(summary["table_bytes"])
+    return _figure_list(figures)
+
+
+def _figure_list(figures: Mapping[str, str]) -> Markup:
     return tag("dl", (tag("div", tag("dt", name), tag("dd", v)) for name, v in figures.items()))
 
 

@@ -14,7 +14,7 @@ from freqbeam.pipelines.graphs import exact_compare
 from freqbeam.pipelines.graphs.exact_compare import compare_exactly
 from freqbeam.pipelines.launch.runner import Runner
 from freqbeam.transforms import Files
-from freqbeam.transforms.engine.outputs.changes import LargestChanges
+from freqbeam.transforms.engine.comparison.changes import LargestChanges
 
 
 @pytest.mark.parametrize("same_file", [False, True])

@@ -10,7 +10,7 @@ import pytest
 from harness import error_of, freqbeam, result_of, write_lines
 from record_support import CROWDED, files_of, rows_of, write
 
-from freqbeam.transforms.engine.outputs import groups
+from freqbeam.transforms.engine.groups import steps, sums
 
 
 def visits(size=1500):
@@ -60,7 +60,7 @@ def by_group(rows, by):
     ],
 )
 def test_each_group_has_duckdbs_figures(tmp_path, monkeypatch, extension, by, flags, engine):
-    monkeypatch.setattr(groups, "SUMS_PER_SHARD", 100)
+    monkeypatch.setattr(steps, "ROWS_PER_SHARD", 100)
     rows, out = write(tmp_path / f"in.{extension}", visits()), tmp_path / "out"
     summary = result_of(
         *("count", tmp_path / f"in.{extension}", "--key", "user", "--output", out, *flags),
@@ -70,7 +70,7 @@ def test_each_group_has_duckdbs_figures(tmp_path, monkeypatch, extension, by, fl
     wanted = expected(rows, by, "weight" if "--weight" in flags else "1")
     found = rows_of(out, "groups")
     assert {tuple(row[name] for name in by): row for row in found} == wanted
-    assert list(found[0]) == [*by, *groups.FIGURES]
+    assert list(found[0]) == [*by, *sums.FIGURES]
     assert summary["groups"] == len(found)
     assert (len(files_of(out, "groups")) > 1) == (len(found) > 3)
     most = sorted((row["distinct"] for row in found), reverse=True)[:10]
@@ -106,7 +106,8 @@ def test_no_records_give_a_file_of_no_groups_and_mistakes_are_named(tmp_path):
     source = write_lines(tmp_path / "in.csv", ["k,g,records"])
     job = "count", source, "--key", "k", "--output", tmp_path / "out"
     assert "two columns called 'records'" in error_of(*job, "--by", "records", status=2)
-    assert "--limit" in error_of(*job, "--by", "g", "--limit", 3, status=2)
+    assert "--per-group needs --by" in error_of(*job, "--per-group", 3, status=2)
+    assert "two columns called 'k'" in error_of(*job, "--by", "k", "--per-group", 3, status=2)
     assert "no column 'h'" in error_of(*job, "--by", "h")
     assert result_of(*job, "--by", "g")["groups"] == 0
     assert len(files_of(tmp_path / "out", "groups")) == 1

@@ -22,6 +22,7 @@ from freqbeam.transforms.engine.audit import (
     read_figures,
     top_figures,
 )
+from freqbeam.transforms.engine.audit.comparison_figures import KeysCompared
 from freqbeam.transforms.engine.audit.figures import Figure
 from freqbeam.transforms.engine.coders import element
 
@@ -63,6 +64,7 @@ _KINDS: list[type[Figure]] = [
     output_figures.UnitFates,
     output_figures.IdsKept,
     output_figures.GroupsMade,
+    KeysCompared,
     output_figures.StagedFiles,
     near_figures.NearChecks,
     near_figures.Similarities,

@@ -21,14 +21,13 @@ from freqbeam.algorithms.exact.ranking import Ranking
 from freqbeam.algorithms.table.statistics import Statistics
 from freqbeam.dataio.keys.gather import take
 from freqbeam.transforms.engine.audit.ledger import Account, Receipt
-from freqbeam.transforms.engine.audit.output_figures import RowsMade
 from freqbeam.transforms.engine.audit.read_figures import PassMetrics
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import Emitted, OutputTypes, Step, Transform
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBlock, AnnotatedKeys, Consumer
 from freqbeam.transforms.engine.outputs.reread import Consumed, Reread
 from freqbeam.transforms.engine.outputs.row_sinks import (
-    CountingRows,
+    KeyRows,
     RowSet,
     RowSink,
     RowWriter,
@@ -36,9 +35,9 @@ from freqbeam.transforms.engine.outputs.row_sinks import (
     encode_rows,
     row_table,
 )
-from freqbeam.transforms.engine.outputs.sorted_rows import Sort, SortedRuns, SortRows
+from freqbeam.transforms.engine.outputs.sorted_rows import Sorts
 from freqbeam.transforms.engine.outputs.top_keys import noting_top_keys
-from freqbeam.transforms.engine.passes.accounting import check_partials, check_step, require
+from freqbeam.transforms.engine.passes.accounting import check_step
 from freqbeam.transforms.engine.passes.counting import Counted
 from freqbeam.transforms.engine.passes.job import Job
 from freqbeam.transforms.engine.passes.partials import (
@@ -60,13 +59,11 @@ def block_name(block: int) -> str:
 def check_rows(job: Job, ranking: Ranking, totals: Tally) -> None:
     """The rows' number and sum agree with the table."""
     check_step(job, totals, job.output_step)
-    for step in range(2 * len(ranking.orders)):
-        check_partials(totals, job.output_step + 1 + step, "the sort")
-    for grouping in job.groupings:
-        wanted = Statistics(ranking.chosen(totals.get(Statistics, grouping).count_of_counts))
-        made = totals.get(RowsMade, grouping)
-        require(made.rows, wanted.distinct, "the number of rows", "the table's keys")
-        require(made.weight, wanted.records, "the rows' sum", "the table's counts")
+    _sorts(job, ranking).check(totals)
+
+
+def _sorts(job: Job, ranking: Ranking) -> Sorts:
+    return Sorts(job, ranking, KeyRows(job), first_step=job.output_step + 1)
 
 
 class DistinctKeys(Transform):
@@ -86,11 +83,9 @@ class DistinctKeys(Transform):
     ) -> None:
         super().__init__()
         self._job = job
-        self._ranking = ranking
-        self._sorts = [Sort(job, ranking, number) for number in range(len(ranking.orders))]
-        # Rows go to the first of these, and each sort writes to the next.
-        self._sinks: list[RowSink] = [*map(SortedRuns, self._sorts), CountingRows(sink)]
-        self.consumer = around(_FirstRecords(job, self._sinks[0], ranking))
+        self._sink = sink
+        self._sorts = _sorts(job, ranking)
+        self.consumer = around(_FirstRecords(job, self._sorts.before(sink), ranking))
 
     def expand(self, counted: Counted) -> Consumed:
         job = self._job
@@ -98,15 +93,11 @@ class DistinctKeys(Transform):
         undecided = outputs.pop("undecided")[0]  # a draft has none
         if job.layout.passes == 2:
             gathered = undecided | "Gather exceptions" >> MergePartials()
-            write = _WriteExceptions(job, self._sinks[0])
+            write = _WriteExceptions(job, self._sorts.before(self._sink))
             exceptions = write.over("Write exceptions", gathered, AsSingleton(counted.totals))
             outputs = {tag: [*made, exceptions[tag]] for tag, made in outputs.items()}
             tallies.append(exceptions.tally)
-        for sort, sink in zip(self._sorts, self._sinks[1:], strict=True):
-            runs = (tuple(outputs["runs"]), tuple(outputs["samples"]), counted.totals)
-            outputs, of_sort = runs | f"Sort by {sort.order}" >> SortRows(sort, sink)
-            tallies += of_sort
-        return Consumed(outputs, tallies)
+        return self._sorts.after(Consumed(outputs, tallies), counted.totals, self._sink)
 
 
 @dataclasses.dataclass(frozen=True)

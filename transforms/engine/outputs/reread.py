@@ -157,8 +157,9 @@ class _Read(_Annotate):
         deferred = []
         for block, annotated_block in self.blocks(split, totals, shared, tally):
             claimed = self._claims(block, annotated_block)
+            for grouping, of_grouping in claimed.items():
+                claims.add(of_grouping, grouping)
             if claimed:
-                claims.add(claimed)
                 deferred.append(position_of(block.number))
             else:
                 yield from self.consumer.process(annotated_block)
@@ -169,15 +170,17 @@ class _Read(_Annotate):
         _report_progress(self.job, split)
         yield tally.tagged()
 
-    def _claims(self, block: Block, annotated_block: AnnotatedBlock) -> Claims | None:
-        """The block's claims, if it must learn whether it is the first to have an exception."""
-        if not self.job.needs.order or not block.ids:
-            return None
-        undecided = annotated_block.annotators[0].undecided()
-        if not len(undecided):
-            return None
-        ranks = block.ranks.take(undecided) if block.ranks else None
-        return Claims.of(block.ids[0][undecided], ranks, block.number)
+    def _claims(self, block: Block, annotated_block: AnnotatedBlock) -> dict[int, Claims]:
+        """By grouping, the exceptions of which the block must learn whether it is the first."""
+        if not self.job.needs.order:
+            return {}
+        claims = {}
+        for grouping, annotator in annotated_block.annotators.items():
+            undecided = annotator.undecided()
+            if len(undecided):
+                ranks = block.ranks.take(undecided) if block.ranks else None
+                claims[grouping] = Claims.of(block.ids[grouping][undecided], ranks, block.number)
+        return claims
 
 
 class _ReadDeferred(_Annotate):
@@ -188,9 +191,11 @@ class _ReadDeferred(_Annotate):
     ) -> Emitted:
         tally = _received(split, self.step)
         for block, annotated_block in self.blocks(split, totals, shared, tally):
-            annotator = annotated_block.annotators[0]
-            claimed = block.ids[0][annotator.undecided()]
-            annotator.decide(claims.get(Claims).are_won(claimed, block.number))
+            for grouping, annotator in annotated_block.annotators.items():
+                undecided = annotator.undecided()
+                if len(undecided):
+                    claimed = block.ids[grouping][undecided]
+                    annotator.decide(claims.get(Claims, grouping).are_won(claimed, block.number))
             yield from self.consumer.process(annotated_block)
         yield tally.tagged()
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import apache_beam as beam
@@ -12,6 +12,7 @@ import pyarrow as pa
 from freqbeam.algorithms.arrays import Integers, Positions, Words
 from freqbeam.algorithms.errors import InputError
 from freqbeam.algorithms.table.sorted_counts import exact_sum
+from freqbeam.algorithms.table.statistics import Statistics
 from freqbeam.dataio.formats.common.rows import Rows
 from freqbeam.dataio.model.batch import Kind
 from freqbeam.dataio.model.read_statistics import ReadStatistics
@@ -51,6 +52,29 @@ class RowSet(NamedTuple):
             [kinds[column] if kinds else Kind.NULL for column in columns],
         )
         return cls(grouping, name, empty, totals, tally)
+
+
+class RowKind(Protocol):
+    """What a job's rows are: keys with their counts, or groups. Each row ends with a count."""
+
+    def row_set(self, grouping: int, name: str, totals: Tally, tally: Tally) -> RowSet:
+        """A set of such rows."""
+
+    def count_of_counts(self, totals: Tally, grouping: int) -> Mapping[int, int]:
+        """How many rows there could be with each count."""
+
+
+@dataclasses.dataclass(frozen=True)
+class KeyRows:
+    """The RowKind of a histogram."""
+
+    job: Job
+
+    def row_set(self, grouping: int, name: str, totals: Tally, tally: Tally) -> RowSet:
+        return RowSet.of(self.job, grouping, name, totals, tally)
+
+    def count_of_counts(self, totals: Tally, grouping: int) -> Mapping[int, int]:
+        return totals.get(Statistics, grouping).count_of_counts
 
 
 def key_names(names: Sequence[str], kinds: Sequence[Kind]) -> Sequence[str]:

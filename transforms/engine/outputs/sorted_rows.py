@@ -26,7 +26,7 @@ from freqbeam.algorithms.exact.ranking import Ranking
 from freqbeam.algorithms.table.statistics import Statistics
 from freqbeam.dataio.formats.common.rows import Rows
 from freqbeam.transforms.engine.audit.ledger import Account, Receipt
-from freqbeam.transforms.engine.audit.output_figures import RangeRows
+from freqbeam.transforms.engine.audit.output_figures import RangeRows, RowsMade
 from freqbeam.transforms.engine.audit.read_figures import PassMetrics
 from freqbeam.transforms.engine.audit.summing import SumTallies
 from freqbeam.transforms.engine.audit.tally import Tally
@@ -42,7 +42,9 @@ from freqbeam.transforms.engine.base import (
 from freqbeam.transforms.engine.coders import element
 from freqbeam.transforms.engine.outputs.reread import Consumed, ConsumedInputs
 from freqbeam.transforms.engine.outputs.row_sinks import (
+    CountingRows,
     Outputs,
+    RowKind,
     RowSet,
     RowSink,
     RowTarget,
@@ -51,6 +53,7 @@ from freqbeam.transforms.engine.outputs.row_sinks import (
     encode_rows,
     row_table,
 )
+from freqbeam.transforms.engine.passes.accounting import check_partials, require
 from freqbeam.transforms.engine.passes.job import Job
 from freqbeam.transforms.engine.passes.partials import (
     Gathered,
@@ -91,16 +94,58 @@ class Boundaries:
     keys: Mapping[int, Sequence[SortKey]]
 
 
+class Sorts:
+    """The sorts that a ranking asks for, if any, between the steps that make rows and their sink.
+
+    Args:
+      first_step: the first number in the ledger that no other step of the job has.
+    """
+
+    def __init__(self, job: Job, ranking: Ranking, kind: RowKind, first_step: int) -> None:
+        self._job = job
+        self._ranking = ranking
+        self._kind = kind
+        self._sorts = [
+            Sort(job, ranking, kind, order, first_step + 2 * number)
+            for number, order in enumerate(ranking.orders)
+        ]
+
+    def before(self, sink: RowSink) -> RowSink:
+        """The sink that takes the rows as they are made, on their way to this one."""
+        return self._sinks(sink)[0]
+
+    def after(self, written: Consumed, totals: beam.PCollection[Tally], sink: RowSink) -> Consumed:
+        """Takes the outputs of the sink from `before`, and gives those of this one."""
+        outputs, tallies = written
+        for sort, next_sink in zip(self._sorts, self._sinks(sink)[1:], strict=True):
+            runs = (tuple(outputs["runs"]), tuple(outputs["samples"]), totals)
+            outputs, of_sort = runs | f"Sort by {sort.order}" >> SortRows(sort, next_sink)
+            tallies = tallies + of_sort
+        return Consumed(outputs, tallies)
+
+    def check(self, totals: Tally) -> None:
+        """The sorts lost nothing, and the rows' number and sum are those that the counts imply."""
+        for sort in self._sorts:
+            check_partials(totals, sort.step, "the sort")
+            check_partials(totals, sort.step + 1, "the sort")
+        for grouping in self._job.groupings:
+            wanted = Statistics(self._ranking.chosen(self._kind.count_of_counts(totals, grouping)))
+            made = totals.get(RowsMade, grouping)
+            require(made.rows, wanted.distinct, "the number of rows", "the table's keys")
+            require(made.weight, wanted.records, "the rows' sum", "the table's counts")
+
+    def _sinks(self, last: RowSink) -> list[RowSink]:
+        return [*map(SortedRuns, self._sorts), CountingRows(last)]
+
+
 class Sort(NamedTuple):
-    """One of a ranking's sorts. It has two steps of its own in the ledger."""
+    """One of a ranking's sorts. `step` and the next are its own in the ledger."""
 
     job: Job
     ranking: Ranking
-    number: int
-
-    @property
-    def order(self) -> str:
-        return self.ranking.orders[self.number]
+    kind: RowKind
+    order: str
+    step: int
 
     @property
     def by_count(self) -> bool:
@@ -109,10 +154,6 @@ class Sort(NamedTuple):
     @property
     def limit(self) -> int | None:
         return self.ranking.limit if self.by_count else None
-
-    @property
-    def step(self) -> int:
-        return self.job.output_step + 1 + 2 * self.number
 
     def apply(self, rows: pa.Table) -> pa.Table:
         """The rows in order, up to the limit."""
@@ -140,8 +181,8 @@ class SortedRuns:
         return {"runs": KeyedPartial, "samples": Sample}
 
     def open(self, rows: RowSet) -> contextlib.AbstractContextManager[RowTarget]:
-        statistics = rows.totals.get(Statistics, rows.grouping)
-        chosen = self.sort.ranking.chosen(statistics.count_of_counts)
+        count_of_counts = self.sort.kind.count_of_counts(rows.totals, rows.grouping)
+        chosen = self.sort.ranking.chosen(count_of_counts)
         waiting: list[pa.Table] = []
 
         def add(more: Rows) -> Outputs:
@@ -257,7 +298,7 @@ class _WriteRange(Step):
         if sort.limit:
             before = sum(sizes.get(RangeRows, grouping, earlier).rows for earlier in range(number))
             rows = rows.slice(0, max(0, sort.limit - before))
-        row_set = RowSet.of(sort.job, grouping, f"{number + 1:07d}", totals, tally)
+        row_set = sort.kind.row_set(grouping, f"{number + 1:07d}", totals, tally)
         with RowWriter(self._sink, row_set) as writer:
             yield from writer.write(rows)
             yield from writer.finish()
