@@ -37,8 +37,11 @@ COMMANDS = [
     f"{COUNT} keys.tsv --key text",
     f"{COUNT} keys.parquet --key number",
     f"{COUNT} large.parquet --key text",
+    f"{COUNT} typed.parquet --key day --key moment --key price --block-size 1M",
+    f"{COUNT} keys.txt --unit paragraphs --block-size 1M",
     *(f"dedup keys.{kind} {SELECT}" for kind in ("txt", "csv", "jsonl", "avro", "parquet")),
     f"dedup keys.jsonl --key text --against keys.avro --exchange routed {SELECT}",
+    f"dedup keys.jsonl --except number {SELECT}",
     f"dedup keys.csv --key text --keep last {SELECT}",
     f"dedup keys.csv --key text --keep max:number {SELECT}",
     f"dedup keys.csv --key text --keep max:number --keep min:text --keep last {SELECT}",
@@ -67,6 +70,13 @@ def write_inputs() -> None:
     pyarrow.parquet.write_table(pa.Table.from_pylist(rows), "keys.parquet")
     large = pa.table({"text": [f"{n:0200}" for n in range(8000)]})
     pyarrow.parquet.write_table(large, "large.parquet")
+    numbers = pa.array(range(8000))
+    typed = {
+        "day": numbers.cast(pa.int32()).view(pa.date32()),
+        "moment": numbers.view(pa.timestamp("ms")),
+        "price": numbers.cast(pa.float64()),
+    }
+    pyarrow.parquet.write_table(pa.table(typed), "typed.parquet")
     fields = [{"name": "text", "type": "string"}, {"name": "number", "type": "long"}]
     with open("keys.avro", "wb") as file:
         fastavro.writer(file, {"type": "record", "name": "Row", "fields": fields}, rows)
