@@ -73,7 +73,7 @@ def test_a_reference_that_removes_nothing_is_noted(tmp_path):
     assert "share no key; for example, the input has '7.0' and the reference has '7'" in on_sharing
 
 
-@pytest.mark.parametrize("flags", [[]])
+@pytest.mark.parametrize("flags", [[], ["--exact"]])
 def test_a_comparison_of_sides_that_share_no_key_is_noted(tmp_path, flags):
     write(tmp_path / "a.txt", "x\n")
     write(tmp_path / "b.txt", "X\n")
