@@ -22,7 +22,7 @@ from freqbeam.pipelines.graphs.publishing import (
     of_this_run,
     run_and_publish,
 )
-from freqbeam.pipelines.graphs.record_files import DROPPED, KEPT, RecordFiles
+from freqbeam.pipelines.graphs.record_files import DROPPED, KEPT, REMOVED, RecordFiles
 from freqbeam.pipelines.graphs.summary import selection_summary
 from freqbeam.pipelines.launch.runner import Runner
 from freqbeam.transforms.engine.audit.output_figures import (
@@ -58,6 +58,8 @@ def select_records(
     roles = [KEPT, DROPPED, stored_ids.ROLE]
     if output.write_matches:
         roles.append(MATCHES)
+    if output.write_dropped and source.files.unit:
+        roles.append(REMOVED)
     prefixes = tuple(f"{role}-" for role in roles)
     publication = Publication(output.folder, overwrite=output.overwrite, prefixes=prefixes)
     files_read = [source, *_files_of(reference, publication)]
@@ -76,7 +78,7 @@ def select_records(
             drafts=True,
             nearness=nearness,
         )
-        files = RecordFiles(publication, output, selection.added_column, selecting.job.layout.seed)
+        files = RecordFiles(publication, output, selecting.judge, selecting.job.layout.seed)
         matches = MatchFiles(publication, output)
         result = _Result(selecting, source, reference, files, matches, key_types, extra or {})
         consumer = SettingMalformedAside(publication, SelectRecords(selecting, files))
@@ -126,6 +128,9 @@ class _Result:
             dropped = fates.records - fates.staying
             written = totals.get(RecordsWritten).dropped
             require(written, dropped, "the number of dropped records written", "those dropped")
+            written = totals.get(RecordsWritten).removed_units
+            shortened = totals.get(KeyFates).divided_records
+            require(written, shortened, "the records of removed units", "those shortened")
         if output.keep_ids:
             stored = totals.get(IdsKept).keys
             kept = totals.get(KeyFates).kept - totals.get(RecordFates).near

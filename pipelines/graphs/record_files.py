@@ -23,11 +23,12 @@ from freqbeam.transforms.engine.audit.output_figures import IdsKept, RecordsWrit
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import OutputTypes
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBlock
-from freqbeam.transforms.engine.outputs.fates import JudgedRecords
+from freqbeam.transforms.engine.outputs.fates import Judge, JudgedRecords
 
 # The roles of the files in the summary. Their names begin with them too.
 KEPT = "records"
 DROPPED = "dropped"
+REMOVED = "removed"  # the units that were taken out of records that stay
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,13 +36,13 @@ class RecordFiles:
     """The RecordSink that stages files.
 
     Attributes:
-      added_column: the name under which each record gets its count or its overlap, if any.
+      judge: that of the records.
       seed: of the ids, which are stored with it.
     """
 
     publication: Publication
     output: RecordOutput
-    added_column: str | None
+    judge: Judge
     seed: int
     outputs: ClassVar[OutputTypes] = {}
 
@@ -50,7 +51,9 @@ class RecordFiles:
         """The kinds of records that are written."""
         if not self.output.has_records:
             return []
-        return [KEPT, DROPPED] if self.output.write_dropped else [KEPT]
+        if not self.output.write_dropped:
+            return [KEPT]
+        return [KEPT, DROPPED, REMOVED] if self.judge.rules.unit else [KEPT, DROPPED]
 
     def take(
         self, block: AnnotatedBlock, batches: Iterable[JudgedRecords]
@@ -61,6 +64,7 @@ class RecordFiles:
         with (
             _BlockFiles(publication, KEPT, block) as kept,
             _BlockFiles(publication, DROPPED, block) as dropped,
+            _BlockFiles(publication, REMOVED, block) as removed,
         ):
             for judged in batches:
                 if self.output.keep_ids:
@@ -71,7 +75,10 @@ class RecordFiles:
                     self._write_both(judged, kept, dropped)
                 else:
                     self._write_kept(judged, kept)
-        block.tally.add(RecordsWritten(kept.written, dropped.written))
+                if REMOVED in self.roles:
+                    records, are_shortened = self.judge.removed_units(judged)
+                    removed.add(self._prepared(records, judged.counts), are_shortened)
+        block.tally.add(RecordsWritten(kept.written, dropped.written, removed.written))
         if any(len(of_batch.high) for of_batch in ids):
             self._stage_ids(ids, block, publication)
         return ()
@@ -104,11 +111,12 @@ class RecordFiles:
     def _prepared(self, records: WholeRecords, counts: Counts) -> WholeRecords:
         """The records in the format that is asked for, with any added column."""
         format = self.output.record_format
+        column = self.judge.selection.added_column
         if not self.output.is_passing:
-            return prepared(records, format, self.added_column, counts)
+            return prepared(records, format, column, counts)
         if format is None and records.shape.format not in TEXT_FORMATS:
             format = "csv"
-        return for_joining(prepared(records, format, self.added_column, counts))
+        return for_joining(prepared(records, format, column, counts))
 
     def _stage_ids(self, kept: list[Ids], block: AnnotatedBlock, publication: Publication) -> None:
         ids = count_ids(kept)

@@ -138,7 +138,14 @@ def test_each_removed_unit_has_a_row(tmp_path):
     records = corpus(tmp_path / "in", "jsonl", texts, [100, 50])
     reference = corpus(tmp_path / "old", "jsonl", texts[150:], [30])
     found, summary = matches_of(
-        tmp_path, "dedup", "--unit", "lines", "--against", tmp_path / "old", *SMALL
+        tmp_path,
+        "dedup",
+        "--unit",
+        "lines",
+        "--against",
+        tmp_path / "old",
+        *SMALL,
+        "--write-dropped",
     )
 
     def units(record):
@@ -150,17 +157,22 @@ def test_each_removed_unit_has_a_row(tmp_path):
         for line, place in units(record):
             seen.setdefault(line, ("reference", place))
     expected = []
+    shortened = {}
     for record in records:
-        removed = 0
+        removed = []
         for line, place in units(record):
             reason, first = seen.setdefault(line, ("duplicate", place))
             if first != place:
                 expected.append(match(place, reason, first, 1.0))
-                removed += 1
-        if removed == len(units(record)):
+                removed.append(line)
+        if len(removed) == len(units(record)):
             whole = {"unit": None}
             expected.append(match(record["place"] | whole, "no_unit_left", NOWHERE | whole))
+        elif removed:
+            shortened[record["url"]] = removed
     assert found == expected
+    written = rows_of(tmp_path / "out", "removed")
+    assert {row["url"]: list(filter(None, row["text"].split("\n"))) for row in written} == shortened
     assert len(found) == summary["units"]["removed"] + summary["removed"]["no_unit_left"]
 
 

@@ -57,18 +57,24 @@ class RecordFates(Sums):
 
 @dataclasses.dataclass(frozen=True)
 class KeyFates(Sums):
-    """Of all the keys that records gave, those that were kept and those that were not."""
+    """Of all the keys that records gave, those that were kept and those that were not.
+
+    Attributes:
+      divided_records: the records that keep some of their units, and lose others.
+    """
 
     kept: int = 0
     removed: int = 0
+    divided_records: int = 0
 
 
 @dataclasses.dataclass(frozen=True)
 class RecordsWritten(Sums):
-    """The records that a sink was left with, to write as kept and as dropped."""
+    """The records that a sink was left with, to write as kept, dropped, and removed units."""
 
     kept: int = 0
     dropped: int = 0
+    removed_units: int = 0
 
 
 @dataclasses.dataclass(frozen=True)

@@ -132,6 +132,16 @@ class Judge:
                 yield judged._replace(near=near)
                 run = []
 
+    def removed_units(self, judged: JudgedRecords) -> tuple[WholeRecords, Mask]:
+        """The records with only their removed units in the field, and which were shortened."""
+        batch = judged.batch
+        assert self.rules.unit and batch.records and batch.cut
+        keys = judged.keys
+        loses = np.bincount(keys.origins[~keys.are_kept], minlength=len(judged.fates)) > 0
+        are_shortened = loses & (judged.fates == Fate.KEPT.value)
+        removed = without_units(batch.cut.values, self.rules.unit, keys.are_kept)
+        return with_field(batch.records, self.field, removed, are_shortened), are_shortened
+
     def _judge_keys(self, annotated: AnnotatedBatch, tally: Tally) -> JudgedKeys:
         place, counts, in_reference = annotated.keys[0].annotation
         are_first = place == Place.FIRST.value
@@ -169,6 +179,7 @@ class Judge:
         shorter = without_units(texts, self.rules.unit, is_removed)
         lost_bytes = int((_lengths(texts) - _lengths(shorter)).sum())
         removed = int(is_removed.sum())
+        tally.add(KeyFates(divided_records=int((stays & loses).sum())))
         tally.add(UnitFates(len(is_removed) - removed, removed, lost_bytes))
         return judged._replace(
             records=with_field(judged.records, self.field, shorter, stays & loses),
