@@ -56,7 +56,7 @@ def _with_paired_columns(against: Files, source: FileSource) -> FileSource:
     elif files.key:
         reference = _keyed_like(against, source)
     else:
-        return FileSource.open(_without_unused_definitions(against), Purpose.RECORDS)
+        return _open_whole(against)
     if len(source.columns) != len(reference.columns):
         advice = "; n-grams are taken from one field of the input at a time" if files.tokens else ""
         raise OptionError(
@@ -100,8 +100,13 @@ def _open_keyed(against: Files) -> FileSource:
     return _with_notes(as_stored, [note])
 
 
-def _without_unused_definitions(against: Files) -> Files:
-    return against if against.where else dataclasses.replace(against, define=())
+def _open_whole(against: Files) -> FileSource:
+    """Whole records have no use for the input's definitions, but an id that names them may."""
+    if against.where:
+        return FileSource.open(against, Purpose.RECORDS)
+    reference = FileSource.open(dataclasses.replace(against, define=()), Purpose.RECORDS)
+    files = dataclasses.replace(reference.files, define=against.define or reference.files.define)
+    return dataclasses.replace(reference, spec=dataclasses.replace(reference.spec, files=files))
 
 
 def _with_notes(source: FileSource, notes: list[str]) -> FileSource:

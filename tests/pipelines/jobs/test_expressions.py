@@ -7,7 +7,7 @@ import random
 
 import duckdb
 import pytest
-from harness import error_of, freqbeam, read_counts, read_rows, result_of
+from harness import error_of, freqbeam, read_counts, read_rows, result_of, write_lines
 
 import freqbeam as library
 
@@ -78,6 +78,7 @@ def test_groups_and_each_column(log, tmp_path):
     summary = result_of("count", log, *day, "--each", "*", "--output", tmp_path / "out")
     query = f"select ts::date, count(*) from '{log}' where {where} group by 1"
     assert read_counts(tmp_path / "out" / summary["columns"]["day"]["folder"]) == dict(sql(query))
+    assert summary["expressions"]["where"] == "(status >= 500) AND (id > 9)"
 
 
 def test_dedup_keeps_by_a_defined_column(log):
@@ -157,7 +158,7 @@ def test_every_file_is_skipped(tmp_path):
     write_log(tmp_path / "in" / "day=2026-03-01" / "a.csv", 0, 5)
     options = tmp_path / "in", "--key", "user", "--where", "day > '2026-03-01'"
     summary = result_of("count", *options, "--output", tmp_path / "out")
-    assert summary["distinct"] == 0
+    assert (summary["distinct"], summary["input"]["skipped_files"]) == (0, 1)
     assert read_rows(tmp_path / "out") == []
     assert result_of("dedup", *options, "--output", tmp_path / "records")["kept"] == 0
 
@@ -171,6 +172,15 @@ def test_a_frame():
     assert kept.to_dict("list") == frame[1:3].to_dict("list")
     counts = library.count(frame, **options).to_arrow().to_pylist()
     assert {row["page"]: row["count"] for row in counts} == {"/a": 2, "/b": 1}
+
+
+def test_a_defined_id_names_the_matches_on_both_sides(tmp_path):
+    source = write_lines(tmp_path / "a.csv", ["n,text", "1,a", "2,b"])
+    reference = write_lines(tmp_path / "b.csv", ["n,text", "2,b"])
+    options = "--define", "name=text || n", "--id", "name", "--write-matches"
+    result_of("filter", source, "--against", reference, *options, "--output", tmp_path / "out")
+    (match,) = library.open_result(tmp_path / "out").to_arrow("matches").to_pylist()
+    assert list(match.values()).count("b2") == 2
 
 
 def test_a_defined_key_is_never_written_into_a_record(log):
