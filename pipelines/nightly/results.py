@@ -66,7 +66,10 @@ class DayResults:
 
     def first_seen_source(self) -> FileSource:
         options = self.config.dedup_options(self.date)
-        return FileSource.open(without_output(options.files, options.output), Purpose.RECORDS)
+        files = without_output(options.files, options.output)
+        if options.selection.near:  # which cuts a text for its search, and keeps the key whole
+            files = dataclasses.replace(files, tokens=None, ngrams=1)
+        return FileSource.open(files, Purpose.RECORDS)
 
     def first_seen(self, source: FileSource, history: FirstSeenHistory) -> Outcome:
         """Compares the day with the history, in which no earlier day may be outdated."""

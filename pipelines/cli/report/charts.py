@@ -50,10 +50,10 @@ class Axis:
 
     def place(self, value: float, start: int, end: int) -> float:
         """The pixel of a value, on an axis that is drawn from `start` to `end`."""
-        low, high = self.ticks[0][0], self.ticks[-1][0]
-        if self.is_log:
-            low, high, value = math.log(low), math.log(high), math.log(value)
-        return start + (end - start) * (value - low) / (high - low)
+        scale = math.log if self.is_log else float
+        low = scale(self.ticks[0][0])
+        high = scale(self.ticks[-1][0])
+        return start + (end - start) * (scale(value) - low) / (high - low)
 
 
 def short(value: float) -> str:
@@ -90,6 +90,21 @@ def plot(
         tag("path", d=f"M{a:g},{b:g} m0,-7 l7,7 -7,7 -7,-7z", class_="alert")
         for a, b in pixels(alerts)
     ]
+    return _figure(title, x, y, marks)
+
+
+def bar_chart(title: str, x: Axis, y: Axis, bars: Sequence[Point], width: float) -> Markup:
+    """A figure with a bar for each point, which is its top left corner. `width` is in x's units."""
+    marks = []
+    for start, value in bars:
+        left = x.place(start, _LEFT, _RIGHT)
+        right = x.place(start + width, _LEFT, _RIGHT)
+        height = max(1, _BOTTOM - y.place(value, _BOTTOM, _TOP))  # so that no bar vanishes
+        marks.append(tag("rect", x=left, y=_BOTTOM - height, width=right - left - 1, height=height))
+    return _figure(title, x, y, marks)
+
+
+def _figure(title: str, x: Axis, y: Axis, marks: Sequence[Markup]) -> Markup:
     image = tag(
         "svg", _frame(x, y), marks, viewBox=f"0 0 {_WIDTH} {_HEIGHT}", role="img", aria_label=title
     )

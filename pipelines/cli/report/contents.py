@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Iterator, Mapping
 
 from freqbeam.algorithms.errors import FormatError
+from freqbeam.algorithms.keys.rules import KeyRules
 from freqbeam.dataio import storage
 from freqbeam.dataio.results.manifest import SUMMARY, read_summary
 from freqbeam.pipelines.cli.report.markup import Markup
@@ -143,8 +144,10 @@ def _heading(summary: Summary) -> str:
 
 def _subject(day: Day) -> str:
     words = f"by {', '.join(day.summary['key_columns'])}"
-    if day.subject.rules:
+    if day.subject.rules != KeyRules():
         words += f" ({day.subject.rules.describe()})"
     if day.subject.weight:
         words += f", weighted by {day.subject.weight}"
+    if day.subject.where:
+        words += f", where {day.subject.where}"
     return words

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from freqbeam.pipelines.cli.report.charts import Axis, Point, plot
 from freqbeam.pipelines.cli.report.markup import Content, Markup, sentence, table, tag
+from freqbeam.pipelines.cli.report.near_page import near_duplicates
 from freqbeam.pipelines.display.records import removals
 from freqbeam.pipelines.display.text import key_text, size
 from freqbeam.pipelines.display.uniqueness import OVERVIEW_HEADER, overview, verdict
@@ -24,6 +25,8 @@ def result_section(summary: Summary, heading: str) -> Markup:
         parts.append(_verdict(summary))
     if "kept" in summary:
         parts.append(tag("p", f"Removed: {', '.join(removals(summary)) or 'none'}."))
+    if summary.get("near"):
+        parts += near_duplicates(summary["near"])
     if summary.get("top_keys"):
         parts += [tag("h3", "Top keys"), _top_keys(summary), *null_note(summary["top_keys"])]
     if best := summary.get("top_groups"):

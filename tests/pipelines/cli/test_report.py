@@ -97,7 +97,7 @@ def test_a_day_has_a_page_of_its_own_and_another_key_has_other_plots(tmp_path):
     assert {
         "2026-03-02: past the threshold for records",
         "the keys that moved most",
-        "Groups by group",
+        "Groups by group, counting a",
         "second",
         "First-seen records by a",
         "Removed: 1 with a key that the reference has.",
@@ -110,6 +110,19 @@ def test_a_day_has_a_page_of_its_own_and_another_key_has_other_plots(tmp_path):
         "Trend by day, 2026-03-03 to 2026-03-03: by b",
         "Trend by day, 2026-03-01 to 2026-03-02: by a",
     ]
+
+
+def test_near_duplicates_have_their_similarities_and_families(tmp_path):
+    words = [f"w{number}" for number in range(200)]
+    texts = [words, [*words, "more"], words[:180], words[::-1]]
+    rows = [{"url": f"{HOSTILE}{n}", "text": " ".join(text)} for n, text in enumerate(texts)]
+    source = write_lines(tmp_path / "in.jsonl", map(json.dumps, rows))
+    flags = "--key", "text", "--near", 0.8, "--write-matches", "--id", "url"
+    result_of("dedup", source, *flags, "--output", tmp_path / "out")
+    page = report(tmp_path / "out")
+    assert page.tags.count("rect") == 2 and "script" not in page.tags
+    family = page.text.index(f"{HOSTILE}0")
+    assert page.text[family + 1 : family + 4] == [str(source), "0", "2"]
 
 
 def test_only_a_report_is_replaced(tmp_path):

@@ -93,6 +93,14 @@ def test_real_jobs_keep_the_seed_and_follow_a_correction(tmp_path):
     assert (job.kept(2), job.kept(3), job.summary(1)["seed"]) == ("x", "z", seed)
 
 
+def test_near_duplicates_of_an_earlier_day_are_left_out(tmp_path):
+    job = Job(tmp_path)
+    job.configure('near = 0.7\ntokens = "chars"\nngrams = 3')
+    text = "the quick brown fox jumps over the lazy dog"
+    job.start([text], [f"{text}!", "something else"])
+    assert job.kept(2) == "something else"
+
+
 def test_a_corrected_day_redoes_those_after_it(job):
     job.start("a", "x", "xy")
     job.log(2, "yy")
