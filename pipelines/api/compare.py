@@ -27,6 +27,7 @@ class CompareKeywords(
     only: Names | None
     format: str | None
     spreadsheet_safe: bool
+    typed_keys: bool
 
 
 @with_keywords_of(CompareOptions)

@@ -34,6 +34,7 @@ class CountKeywords(
     limit: int | None
     sort: str | None
     spreadsheet_safe: bool
+    typed_keys: bool
     top: int | None
     absent_error: float | None
 

@@ -1,10 +1,15 @@
 """What the jobs can be asked to write. `docs/command-line.md` explains each option."""
 
 import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 from freqbeam.algorithms.errors import OptionError
 from freqbeam.algorithms.exact.ranking import Differences, GroupRanking
 from freqbeam.algorithms.options import SWITCH, TEXT, check_options, integer, one_of, option
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -28,7 +33,7 @@ class Output(_ResultFolder):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RowOutput(_ResultFolder):
-    """A result that holds rows of keys and numbers."""
+    """A result that holds rows of keys and numbers. A job fills in `key_types` from its input."""
 
     row_format: str = option(
         "avro",
@@ -37,11 +42,17 @@ class RowOutput(_ResultFolder):
         flag="--format",
     )
     spreadsheet_safe: bool = option(False, SWITCH, "keep CSV keys from acting as formulas")
+    typed_keys: bool = option(
+        False, SWITCH, "give times, decimals and other numbers their input's type, in Parquet rows"
+    )
+    key_types: "Mapping[str, pa.DataType]" = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_options(self)
         if self.spreadsheet_safe and self.row_format != "csv":
             raise OptionError("`spreadsheet_safe` needs `row_format='csv'`")
+        if self.typed_keys and self.row_format != "parquet":
+            raise OptionError("`typed_keys` needs `row_format='parquet'`, which can hold the types")
 
     @property
     def has_rows(self) -> bool:

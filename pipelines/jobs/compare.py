@@ -66,6 +66,8 @@ class CompareOptions(JobOptions):
             for one in options_of(DifferencesOutput):
                 if given.get(one.name):
                     raise OptionError(f"`{one.name}` is for rows, so it needs `exact` and `output`")
+        elif given.get("typed_keys"):
+            given.setdefault("row_format", "parquet")
         return super().of(**given)
 
 
@@ -109,14 +111,16 @@ def _with_rows(
     a: Files, b: Files, options: CompareOptions, context: JobContext
 ) -> Published | Submitted:
     from freqbeam.pipelines.graphs.differences import publish_differences
+    from freqbeam.pipelines.graphs.publishing import key_types
     from freqbeam.transforms.engine.comparison.inputs import open_sides
 
     sources = open_sides(a, b)
     progress.expect(sum(source.survey.bytes for source in sources))
+    types = key_types(sources) if options.rows.typed_keys else {}
     method = Method(seed=options.sketching.seed)
 
     def publish(folder: str) -> Summary | None:
-        rows = dataclasses.replace(options.rows, folder=folder)
+        rows = dataclasses.replace(options.rows, folder=folder, key_types=types)
         return publish_differences(sources, rows, method, context.runner, top=options.top or 0)
 
     outcome = destination.deliver(publish, options.output, context)

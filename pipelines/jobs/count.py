@@ -57,6 +57,8 @@ class CountOptions(JobOptions):
             given.setdefault("row_format", "none")
             if given["row_format"] != "none" or any(map(given.get, _OF_ROWS)):
                 raise OptionError("rows need somewhere to go: give `output='DIR'`, or `output='-'`")
+        elif given.get("typed_keys"):
+            given.setdefault("row_format", "parquet")
         options = super().of(**given)
         rows = dataclasses.replace(options.rows, has_min_count="min_count" in given)
         return dataclasses.replace(options, rows=rows)
@@ -85,6 +87,11 @@ def count(
         rows = _naming_only_repeats(rows, context)
     extra = _what_was_asked(options) | (extra or {})
     source = _open(options, context)
+    if rows.typed_keys:
+        from freqbeam.pipelines.graphs.publishing import key_types
+
+        types = key_types([source], with_keys=not rows.by or bool(rows.per_group))
+        rows = dataclasses.replace(rows, key_types=types)
     progress.expect(source.survey.bytes)
 
     def publish(folder: str) -> Summary | None:

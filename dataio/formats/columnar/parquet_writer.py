@@ -1,5 +1,6 @@
 """Rows as a Parquet file."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import BinaryIO
@@ -7,7 +8,7 @@ from typing import BinaryIO
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from freqbeam.dataio.formats.common.rows import ARROW_TYPES, FILE_METADATA, Rows
+from freqbeam.dataio.formats.common.rows import FILE_METADATA, Rows
 
 _ROW_GROUP_BYTES = 16 << 20
 _PAGE_BYTES = 128 << 10  # still in the cache when it is compressed
@@ -15,7 +16,7 @@ _PAGE_BYTES = 128 << 10  # still in the cache when it is compressed
 
 @contextmanager
 def parquet_writer(file: BinaryIO, columns: Rows) -> Iterator[Callable[[Rows], None]]:
-    types = (ARROW_TYPES[kind] for kind in columns.kinds)
+    types = columns.arrow_types
     fields = [*map(pa.field, columns.names, types), pa.field(columns.count_name, pa.int64(), False)]
     schema = pa.schema(fields, FILE_METADATA)
     with row_groups(
@@ -28,7 +29,7 @@ def parquet_writer(file: BinaryIO, columns: Rows) -> Iterator[Callable[[Rows], N
     ) as add:
 
         def write(rows: Rows) -> None:
-            for part in rows.slices(_ROW_GROUP_BYTES):
+            for part in dataclasses.replace(rows, types=columns.types).slices(_ROW_GROUP_BYTES):
                 add(pa.record_batch([*part.typed_columns(), part.counts], schema))
 
         yield write

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from freqbeam.algorithms.arrays import Integers
 from freqbeam.algorithms.errors import OptionError, OutputError
+from freqbeam.dataio.keys.parsing import parsed
 from freqbeam.dataio.keys.spelling import value_bytes
 from freqbeam.dataio.model.batch import Kind
 
@@ -30,13 +31,17 @@ _ROW_OVERHEAD = 16  # bytes of offsets and counts, so that empty keys fill a sli
 
 @dataclasses.dataclass(frozen=True)
 class Rows:
-    """Key columns of canonical bytes, and a count per row, which may have a `label` of its own."""
+    """Key columns of canonical bytes, and a count per row, which may have a `label` of its own.
+
+    `types` has, by name, the columns that are to have an Arrow type other than their kind's.
+    """
 
     names: Sequence[str]
     kinds: Sequence[Kind]
     keys: Sequence[pa.Array | pa.ChunkedArray]
     counts: Integers
     label: str | None = None
+    types: Mapping[str, pa.DataType] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if len(set(self.names)) < len(self.names):
@@ -78,8 +83,18 @@ class Rows:
         return list(map(_as_text, self.keys, self.names))
 
     def typed_columns(self) -> list[pa.Array]:
-        """A slice's keys in the `ARROW_TYPES` of their kinds."""
-        return list(map(_as_typed, self.keys, self.names, self.kinds))
+        """A slice's keys in their `arrow_types`."""
+        return [
+            _as_input_type(column, name, self.types[name])
+            if name in self.types
+            else _as_typed(column, name, kind)
+            for column, name, kind in zip(self.keys, self.names, self.kinds, strict=True)
+        ]
+
+    @property
+    def arrow_types(self) -> list[pa.DataType]:
+        columns = zip(self.names, self.kinds, strict=True)
+        return [self.types.get(name, ARROW_TYPES[kind]) for name, kind in columns]
 
 
 def count_column(names: Sequence[str]) -> str:
@@ -117,6 +132,19 @@ def _as_text(column: pa.Array, name: str) -> pa.Array:
         raise OutputError(
             f"column {name!r} has keys that are not UTF-8 text: "
             "only `row_format='avro'` and `row_format='parquet'` can hold them, as bytes"
+        ) from None
+
+
+def _as_input_type(column: pa.Array, name: str, type_: pa.DataType) -> pa.Array:
+    try:
+        return parsed(column, type_)
+    except pa.ArrowInvalid as error:
+        raise OutputError(
+            "a key of the column {name!r} does not fit its type, {type}: {cause}. Leave out "
+            "`typed_keys` to get such keys as text",
+            name=name,
+            type=type_,
+            cause=error,
         ) from None
 
 
