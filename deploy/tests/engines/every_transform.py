@@ -71,6 +71,7 @@ with new_pipeline() as pipeline:
     words = fq.Files(texts, key="text", tokens="whitespace")
     selections = {
         "last": fq.Deduplicate(files, keep="last", fingerprint_bits=3),
+        "near": fq.Deduplicate(fq.Files(texts, key="text", tokens="words", ngrams=1), near=0.5),
         "lines": fq.Deduplicate(fq.Files(texts, key="text", unit="lines")),
         "overlap": fq.FilterRecords(words, against=banned, max_overlap=0.5, overlap_column="share"),
     }

@@ -82,6 +82,7 @@ def test_differences(result):
 
 def test_the_last_record_units_and_overlap(result, visits):
     assert sorted(map(tuple, result("last"))) == sorted(first_of_each(visits.rows[::-1]))
+    assert sorted(result("near")) == [["a\nb"], ["b\nc"]]
     assert sorted(result("lines")) == [["a\nb"], ["c"]]
     assert sorted(result("overlap")) == [["a\nb", 0.5], ["b\nc", 0.0]]
 

@@ -143,7 +143,7 @@ def test_nothing_is_joined_transitively(tmp_path):
     write_lines(tmp_path / "in.txt", [window(0), window(16), window(8), "a b", "A B", "a, b"])
     outcome = freqbeam("dedup", "in.txt", "--near", 0.8, "--lower", "--output", "-")
     assert outcome.out.splitlines() == [window(0), window(16), "a b", "a, b"]
-    assert "3 records are too short for 5-grams of words" in outcome.err
+    assert "too short for 5-grams of words in 3 of the input's records" in outcome.err
 
 
 def test_a_family_of_any_size_costs_one_sketch_for_each_block(tmp_path):

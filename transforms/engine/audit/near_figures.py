@@ -13,7 +13,7 @@ class NearChecks(Sums):
     """What the search did. Its scope is the source.
 
     Attributes:
-      too_short: the records that have no n-gram.
+      too_short: the records that have some text, and no n-gram.
       pairs: that were checked.
       to_reference: the records that went for being near one of the reference.
       in_families: the records that went for being near any, as the blocks of those count them.

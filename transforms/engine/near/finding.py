@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import apache_beam as beam
 import numpy as np
+import pyarrow.compute as pc
 from apache_beam.pvalue import PCollection
 
 from freqbeam.algorithms.arrays import Positions, Words
@@ -96,7 +97,9 @@ class _BandSender:
             self._ranks.append(hashed.ranks.as_ranks().take(rows))
         self._next_row += len(batch)
         self._lengths.add(batch)
-        self._tally.add(NearChecks(too_short=len(batch) - len(rows)), self._split.source)
+        lengths = pc.binary_length(keys.columns[search.text]).fill_null(0).to_numpy()
+        too_short = int(np.count_nonzero(lengths)) - len(rows)
+        self._tally.add(NearChecks(too_short=too_short), self._split.source)
         if sum(map(len, self._rows)) >= _RECORDS_PER_RUN:
             self._pack_run()
 

@@ -48,12 +48,12 @@ def near_notes(search: Search, totals: Tally) -> list[str]:
     if search.nearness.tokens != "chars":
         advice = "give `tokens='chars'` for short texts, and for Chinese and Japanese"
     notes = []
-    for source, whose in ((INPUT, "records"), (REFERENCE, "of the reference's records")):
+    for source, whose in ((INPUT, "input's"), (REFERENCE, "reference's")):
         too_short = totals.get(NearChecks, source).too_short
         if too_short > _USUAL_SHARE_TOO_SHORT * totals.get(ReadStatistics, source).counted:
             notes.append(
-                f"{too_short:,} {whose} are too short for {ngrams}, so they match only equal "
-                f"keys; {advice}"
+                f"the text is too short for {ngrams} in {too_short:,} of the {whose} records, "
+                f"which match only equal keys; {advice}"
             )
     return notes
 
