@@ -13,6 +13,7 @@ from apache_beam.pvalue import PBegin, PCollection
 from freqbeam.algorithms.errors import OptionError
 from freqbeam.algorithms.exact.layout import Method
 from freqbeam.algorithms.exact.selection import Selection
+from freqbeam.algorithms.keys.canonical import split_composite
 from freqbeam.algorithms.near.settings import Nearness
 from freqbeam.dataio.formats.added_columns import with_counts
 from freqbeam.dataio.formats.to_arrow import to_arrow
@@ -36,7 +37,8 @@ from freqbeam.transforms.engine.near.search import Search
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBlock
 from freqbeam.transforms.engine.outputs.fates import JudgedRecords
 from freqbeam.transforms.engine.outputs.selected_records import SelectionJob
-from freqbeam.transforms.engine.selection.running import RunSelection, SelectRecords
+from freqbeam.transforms.engine.selection.running import TOTALS, RunSelection, SelectRecords
+from freqbeam.transforms.engine.selection.top_ngrams import Overlap
 from freqbeam.transforms.options import Exchange, settings_of
 
 # For a PCollection, by whether only first records are kept.
@@ -47,12 +49,14 @@ _WAYS_OUT = {
 
 
 class Selected(NamedTuple):
-    """The outputs of Deduplicate and FilterRecords with `matches=True`.
+    """The outputs of Deduplicate and FilterRecords with `matches=True` or with `top`.
 
     Attributes:
       records: those that stay, in the form that `elements` names.
       matches: a row for each dropped record, in the same form, with the columns `file`, `row`,
         `id`, `reason`, `match_file`, `match_row`, `match_id` and `similarity`.
+      top_keys: one list of `(n-gram, records)`, for the n-grams that removed the most records.
+        As with `matches`, it is None unless it was asked for.
 
     Example:
       >>> visits = Files("visits.csv", key="url")
@@ -63,7 +67,8 @@ class Selected(NamedTuple):
     """
 
     records: PCollection[Any]
-    matches: PCollection[Any]
+    matches: PCollection[Any] | None = None
+    top_keys: PCollection[list[tuple[Any, int]]] | None = None
 
 
 class _Select(Transform):
@@ -92,6 +97,9 @@ class _Select(Transform):
         self._id_columns = () if id_column is None else (id_column,)
         if self._id_columns and not self._matches:
             raise OptionError("`id` names the records in the matches: add `matches=True`")
+        self._top = arguments.get("top", 0)
+        if type(self._top) is not int or self._top < 0:
+            raise OptionError("`top` must be a whole number, not {value!r}", value=self._top)
         self._method = settings_of(Method, arguments)
         self._elements = checked_elements(arguments["elements"])
 
@@ -134,9 +142,12 @@ class _Select(Transform):
             reference,
             selection,
             self._method,
+            top=self._top,
             matches=self._matches,
             nearness=self._nearness(),
         )
+        if self._top and not selecting.top_ngrams:
+            raise OptionError("`top` lists the n-grams that removed records, so it needs `tokens`")
         consumer = SelectRecords(selecting, _AsArrow(selection.added_column))
         tell = functools.partial(_tell_notes, selecting)
         outputs = begin | RunSelection(selecting, consumer, tell, _MatchesAsArrow())
@@ -146,10 +157,17 @@ class _Select(Transform):
         sample = functools.partial(_sample_schemas, source, selection)
         records = as_elements(typed(batches, pa.RecordBatch), self._elements, sample)
         matching = Matching.of(selecting)
-        if matching is None:
+        if not matching and not self._top:
             return records
-        (matches,) = outputs["matches"]
-        return Selected(records, matches | _MatchElements(matching, self._elements))
+        selected = Selected(records)
+        if matching:
+            (matches,) = outputs["matches"]
+            selected = selected._replace(matches=matches | _MatchElements(matching, self._elements))
+        if self._top:
+            (totals,) = outputs[TOTALS]
+            listing = beam.Map(_top_ngrams, len(source.columns) > 1)
+            selected = selected._replace(top_keys=totals | "List n-grams" >> listing)
+        return selected
 
 
 class Deduplicate(_Select):
@@ -248,6 +266,8 @@ class FilterRecords(_Select):
       max_overlap: with `tokens` in `files` and a reference, the share of a record's n-grams that
         the reference may have.
       overlap_column: the name under which to add that share.
+      top: with `tokens`, also list so many of the n-grams that removed the most records. The
+        output is then a Selected.
       files, keep_missing, against, count_column, matches, id, elements: as for Deduplicate.
       passes, seed, absent_error, fingerprint_bits, expected_keys, exchange: the same.
 
@@ -269,6 +289,7 @@ class FilterRecords(_Select):
         keep_missing: bool = False,
         max_overlap: float = 0.0,
         overlap_column: str | None = None,
+        top: int = 0,
         against: Files | PathName | None = None,
         count_column: str | None = None,
         matches: bool = False,
@@ -377,6 +398,18 @@ def _sample_schemas(source: BlockSource, selection: Selection) -> list[pa.Schema
     samples = samples or [pa.record_batch(dict.fromkeys(source.columns, pa.nulls(0)))]
     added = np.empty(0, np.float64) if selection.overlap_column else np.empty(0, np.int64)
     return [with_counts(batch[:0], selection.added_column, added).schema for batch in samples]
+
+
+def _top_ngrams(totals: Tally, is_composite: bool) -> list[tuple[Any, int]]:
+    """Each n-gram as text or, if the key has several columns, as a tuple of texts."""
+
+    def text(part: bytes | None) -> str | None:
+        return None if part is None else part.decode(errors="surrogateescape")
+
+    return [
+        (tuple(map(text, split_composite(key or b""))) if is_composite else text(key), records)
+        for records, key in Overlap.of(totals).top.best
+    ]
 
 
 def _tell_notes(selecting: SelectionJob, totals: Tally) -> None:

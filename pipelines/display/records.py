@@ -13,7 +13,17 @@ _NEGLIGIBLE = 1e-9
 
 def describe_records(summary: Summary) -> Iterator[str]:
     yield from columns([*_figures(summary), *key_figures(summary), *job_figures(summary)], "<<")
-    yield from top_keys(summary)
+    if summary.get("top_keys") and summary.get("key_rules", {}).get("tokens"):
+        yield from _top_ngrams(summary)
+    else:
+        yield from top_keys(summary)
+
+
+def _top_ngrams(summary: Summary) -> Iterator[str]:
+    """With no shares, since a record is counted under each of its n-grams."""
+    rows = [(f"{top['count']:,}", shortened(key_text(top["key"]))) for top in summary["top_keys"]]
+    yield ""
+    yield from columns([("removed", "with the n-gram"), *rows], "><")
     if "near" in summary:
         yield from _families(summary["near"])
 

@@ -23,7 +23,7 @@ from freqbeam.pipelines.graphs.publishing import (
     run_and_publish,
 )
 from freqbeam.pipelines.graphs.record_files import DROPPED, KEPT, REMOVED, RecordFiles
-from freqbeam.pipelines.graphs.summary import selection_summary
+from freqbeam.pipelines.graphs.summary import selection_summary, shown_key
 from freqbeam.pipelines.launch.runner import Runner
 from freqbeam.transforms.engine.audit.output_figures import (
     IdsKept,
@@ -41,6 +41,7 @@ from freqbeam.transforms.engine.near.search import Search
 from freqbeam.transforms.engine.outputs.selected_records import SelectionJob
 from freqbeam.transforms.engine.passes.accounting import require
 from freqbeam.transforms.engine.selection.running import RunSelection, SelectRecords
+from freqbeam.transforms.engine.selection.top_ngrams import Overlap
 
 
 def select_records(
@@ -144,6 +145,10 @@ class _Result:
             summary["notes"] += near_notes(search, totals)
         else:
             del summary["near"], summary["removed"]["near"]
+        if self.selecting.top_ngrams:
+            summary |= _top_ngrams(Overlap.of(totals), len(self.source.columns) > 1)
+        if self.reference:
+            summary["notes"] += self.reference.survey.notes
         if not self.files.output.has_records:
             summary["record_format"] = "none"
         if self.selecting.has_matches:
@@ -159,3 +164,15 @@ class _Result:
                 "whole_records": self.source.spec.is_keyed_by_record,
             }
         return summary
+
+
+def _top_ngrams(overlap: Overlap, is_composite: bool) -> dict[str, Any]:
+    """The summary's top keys, where an n-gram counts once for each dropped record that has it."""
+    best = overlap.top.best
+    return {
+        "top_keys": [{"key": shown_key(key, is_composite), "count": count} for count, key in best],
+        "remainder": {
+            "distinct": overlap.statistics.distinct - len(best),
+            "records": overlap.statistics.records - sum(count for count, _ in best),
+        },
+    }

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from freqbeam.algorithms.errors import OptionError
 from freqbeam.algorithms.exact.ranking import Differences, GroupRanking
+from freqbeam.algorithms.keys.rules import DefaultInteger
 from freqbeam.algorithms.options import SWITCH, TEXT, check_options, integer, one_of, option
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ class _ResultFolder:
 class Output(_ResultFolder):
     """A result whose summary names its most frequent keys."""
 
-    top: int = option(10, integer(0), "keys in the summary (default: 10)")
+    top: int = option(DefaultInteger(10), integer(0), "keys in the summary (default: 10)")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

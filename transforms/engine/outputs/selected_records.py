@@ -1,16 +1,17 @@
 """The settings of a job that gives whole records back, and the proof that they add up."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import apache_beam as beam
 
 from freqbeam.algorithms.exact.layout import Method
 from freqbeam.algorithms.exact.selection import Selection
-from freqbeam.algorithms.keys.rules import KeyRules
+from freqbeam.algorithms.keys.rules import DefaultInteger, KeyRules
 from freqbeam.algorithms.near.settings import DEFAULT_SEED, Nearness
 from freqbeam.algorithms.table.statistics import Statistics
-from freqbeam.dataio.model.batch import NO_KEY, NO_MATCH
+from freqbeam.dataio.model.batch import NO_KEY, NO_MATCH, Gap
 from freqbeam.dataio.model.block_source import BlockSource
 from freqbeam.dataio.model.read_statistics import ReadStatistics
 from freqbeam.dataio.source.file_source import FileSource
@@ -40,6 +41,7 @@ class SelectionJob(NamedTuple):
       counts: whether it runs the passes. The overlap with a small reference needs none.
       has_matches: whether it says which record each dropped one matched.
       nearness: when a record also goes for being near another, if it does.
+      top_ngrams: how many of the n-grams that removed the most records it lists.
     """
 
     job: Job
@@ -47,6 +49,7 @@ class SelectionJob(NamedTuple):
     counts: bool
     has_matches: bool
     nearness: Nearness | None = None
+    top_ngrams: int = 0
 
     @classmethod
     def on(
@@ -87,7 +90,15 @@ class SelectionJob(NamedTuple):
         job = Job.on(pipeline, [source], method, needs, reference=reference)
         judge = Judge(selection, rules, source.columns[-1])
         only_looks_up = rules.tokens and reference and is_small(reference)
-        return cls(job, judge, counts=not only_looks_up, has_matches=matches, nearness=nearness)
+        lists_ngrams = rules.tokens and not isinstance(top, DefaultInteger)
+        return cls(
+            job,
+            judge,
+            counts=not only_looks_up,
+            has_matches=matches,
+            nearness=nearness,
+            top_ngrams=top if lists_ngrams else 0,
+        )
 
     def check(self, totals: Tally) -> None:
         """Proves that each record met one fate, that the counts agree, and that none was lost."""
@@ -131,16 +142,32 @@ class SelectionJob(NamedTuple):
     def notes(self, totals: Tally) -> list[str]:
         """What the user should be told of missing keys, and of records that cannot match."""
         rules = self.judge.rules
-        notes = []
-        too_short = totals.get(ReadStatistics, 1).dropped.get(NO_KEY)
-        if rules.tokens and too_short:
-            notes.append(
-                f"{too_short:,} of the reference's records are too short for one n-gram, "
-                "so they protect nothing"
-            )
+        notes: list[str] = []
+        if rules.tokens:
+            notes += self._notes_on_unprotected_text(totals.get(ReadStatistics, 1))
         if rules.one_key_at_most and not self.judge.selection.keep_missing:
             notes += self._notes_on_missing_keys(totals.get(ReadStatistics, 0))
         return notes + notes_on_mismatch(self.job.scan.sources, AGAINST, self._sharing(totals))
+
+    def _notes_on_unprotected_text(self, read: ReadStatistics) -> Iterator[str]:
+        """The parts of a reference that gave no n-gram."""
+        columns = self.job.scan.sources[1].columns
+        short_items = 0
+        for index, name in enumerate(columns):
+            short_items += read.gaps.get((Gap.TOO_SHORT, index), 0)
+            lacking = read.gaps.get((Gap.NO_FIELD, index))
+            if lacking:
+                yield f"{lacking:,} of the reference's records have no field {name!r}"
+        if short_items:
+            yield (
+                f"{short_items:,} of the texts in the reference's fields and lists are too short "
+                "for one n-gram, so they protect nothing"
+            )
+        if NO_KEY in read.dropped:
+            yield (
+                f"{read.dropped[NO_KEY]:,} of the reference's records are too short for one "
+                "n-gram, so they protect nothing"
+            )
 
     def _sharing(self, totals: Tally) -> Sharing:
         """Whether a reference has any of the input's keys, as far as the fates can show it."""

@@ -35,6 +35,15 @@ from freqbeam.transforms.engine.outputs.top_keys import noting_top_keys
 from freqbeam.transforms.engine.passes.counting import ExactCount
 from freqbeam.transforms.engine.passes.partials import KeyedPartial
 from freqbeam.transforms.engine.passes.splits import BlockSummary
+from freqbeam.transforms.engine.selection.top_ngrams import (
+    NGRAMS,
+    BlockNgrams,
+    CountNgrams,
+    TopNgrams,
+    check_ngrams,
+)
+
+TOTALS = "totals"
 
 
 class RecordSink(Protocol):
@@ -65,6 +74,8 @@ class SelectRecords:
             outputs |= matching.outputs
         if self.selecting.nearness:
             outputs[FAMILIES] = KeyedPartial
+        if self.selecting.top_ngrams:
+            outputs[NGRAMS] = KeyedPartial
         return outputs
 
     def wants(self, block: int, summary: BlockSummary, totals: Tally) -> bool:
@@ -74,7 +85,13 @@ class SelectRecords:
         judge = self.selecting.judge
         batches = noting_top_keys(block)
         search = Search.of(self.selecting)
-        if search and block.letters:
+        top_ngrams = TopNgrams.of(self.selecting)
+        if top_ngrams:
+            ngrams = BlockNgrams(top_ngrams)
+            judged = judge.judged(ngrams.noting_keys(batches), block.tally)
+            yield from self._give_to_sink(block, ngrams.noting_records(judged))
+            yield from ngrams.outputs(block.tally)
+        elif search and block.letters:
             checker = BlockChecker(search, block.number, block.letters, block.tally)
             yield from self._give_to_sink(block, judge.judged(batches, block.tally, checker.check))
             yield from checker.outputs()
@@ -116,6 +133,8 @@ class _OfferingReference:
 class RunSelection(Transform):
     """Pipeline -> the PCollections of the consumer and of the sink of matches, by tag.
 
+    The job's final totals are among them, under `TOTALS`.
+
     Args:
       finish: gets the job's final totals, once they are proved to add up.
       match_sink: where the matches go, if the job has any.
@@ -135,6 +154,10 @@ class RunSelection(Transform):
 
     def expand(self, begin: beam.pvalue.PBegin) -> dict[str, list[beam.PCollection]]:
         (outputs, tallies), totals = self._judge_all(begin)
+        top_ngrams = TopNgrams.of(self._selecting)
+        if top_ngrams:
+            counted = tuple(outputs.pop(NGRAMS)) | "Top n-grams" >> CountNgrams(top_ngrams)
+            tallies = [*tallies, counted]
         matching = self._matching
         if matching:
             totals = tuple(tallies) | "Sum records" >> SumTallies(earlier=totals)
@@ -142,7 +165,7 @@ class RunSelection(Transform):
             matches, tallies = sent | "Matches" >> JoinMatches(matching, self._match_sink)
             outputs |= matches
         finish = functools.partial(_prove_and_finish, self._selecting, self._finish)
-        _ = tuple(tallies) | "Finish" >> SumTallies(finish, earlier=totals)
+        outputs[TOTALS] = [tuple(tallies) | "Finish" >> SumTallies(finish, earlier=totals)]
         return outputs
 
     def _judge_all(
@@ -167,4 +190,6 @@ def _prove_and_finish(selecting: SelectionJob, finish: Review, totals: Tally) ->
         check_matches(matching, totals)
     if selecting.nearness:
         check_search(totals)
+    if selecting.top_ngrams:
+        check_ngrams(totals)
     finish(totals)
