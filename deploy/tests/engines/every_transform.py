@@ -77,6 +77,12 @@ with new_pipeline() as pipeline:
     }
     for name, select in selections.items():
         keep(name, pipeline | name >> select, rows_of)
+    lines = fq.Files(texts, key="text", unit="lines", block_size=20)
+    matched: fq.Selected = pipeline | "Matches" >> fq.Deduplicate(
+        lines, against=banned, matches=True
+    )
+    columns = ["row", "unit", "reason", "match_row", "match_unit"]
+    keep("matches", matched.matches, lambda batch: rows_of(batch.select(columns)))
     visits = fq.Files(source, key="visit", block_size=4000)
     best = fq.CountGroups(visits, by="url", per_group=1, limit=50, fingerprint_bits=3)
     keep("per-group", pipeline | best, rows_of)

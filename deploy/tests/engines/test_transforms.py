@@ -85,6 +85,12 @@ def test_the_last_record_units_and_overlap(result, visits):
     assert sorted(result("near")) == [["a\nb"], ["b\nc"]]
     assert sorted(result("lines")) == [["a\nb"], ["c"]]
     assert sorted(result("overlap")) == [["a\nb", 0.5], ["b\nc", 0.0]]
+    assert sorted(result("matches"), key=str) == [
+        [0, 0, "reference", 0, 0],
+        [1, 0, "duplicate", 0, 1],
+        [2, 0, "reference", 0, 0],
+        [2, None, "no_unit_left", None, None],
+    ]
 
 
 def test_each_window_has_its_own_counts(result, visits, running_engine):
