@@ -182,6 +182,8 @@ class Deduplicate(_Select):
       near: also drops a record whose n-grams have at least this Jaccard index, from 0.5 to 1, with
         those of an earlier record or of the reference's. They are 5-grams of words, unless `files`
         has `tokens` or `ngrams`. This is not exact, and the seed is then 0 by default.
+      min_count: a key that occurs less often keeps no record at all.
+      max_count: nor does one that occurs more often.
       keep_missing: whether to keep every record whose key is null or empty.
       against: a reference. Records whose key it has are dropped. With no key of its own, it takes
         that of `files`.
@@ -208,6 +210,8 @@ class Deduplicate(_Select):
         *,
         keep: str | Sequence[str] = "first",
         near: float | None = None,
+        min_count: int | None = None,
+        max_count: int | None = None,
         keep_missing: bool = False,
         against: Files | PathName | None = None,
         count_column: str | None = None,
@@ -241,6 +245,8 @@ class Deduplicate(_Select):
             key: str | Sequence[str] = (),
             keep: str | Sequence[str] = "first",
             near: float | None = None,
+            min_count: int | None = None,
+            max_count: int | None = None,
             keep_missing: bool = False,
             against: Files | PathName | None = None,
             count_column: str | None = None,

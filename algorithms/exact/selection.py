@@ -118,6 +118,11 @@ class Selection:
                 raise OptionError(f"`keep={word!r}` leaves no tie, so nothing can come after it")
         if self.max_count is not None and self.max_count < (self.min_count or 0):
             raise OptionError("`max_count` is below `min_count`, so nothing could be kept")
+        if self.near is not None and (self.min_count or self.max_count is not None):
+            raise OptionError(
+                "`min_count` and `max_count` count a key's exact copies, and so would miss those "
+                "that `near` finds; filter by count first"
+            )
 
     @property
     def which(self) -> Keep:

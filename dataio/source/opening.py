@@ -104,7 +104,7 @@ def open_records(
     """
     if files.weight is not None or (against and against.weight is not None):
         raise OptionError("`weight` does not apply where records are kept: each counts once")
-    if files.unit and len(files.key) != 1:
+    if files.unit and not files.key:
         raise OptionError("`unit` cuts one field of each record: name it with `key`")
     own_rules = against.rules.without_expressions() if against else None
     if against and own_rules and own_rules != files.rules.without_expressions():

@@ -12,6 +12,8 @@ from freqbeam.pipelines.jobs.dedup import dedup as dedup_job
 class DedupKeywords(RecordKeywords, total=False):
     keep: Names | None
     near: float | None
+    min_count: int | None
+    max_count: int | None
     keep_ids: bool
 
 

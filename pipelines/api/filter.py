@@ -14,6 +14,7 @@ class FilterKeywords(RecordKeywords, total=False):
     max_count: int | None
     max_overlap: float | None
     overlap_column: str | None
+    keep_ids: bool
 
 
 @with_keywords_of(FilterOptions)

@@ -12,10 +12,7 @@ from freqbeam.pipelines.jobs.records import KEEPING, RecordOptions, select
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DedupOptions(RecordOptions):
     selection: Selection = group(
-        Selection,
-        KEEPING,
-        without=["min_count", "max_count", "max_overlap", "overlap_column"],
-        first_only=True,
+        Selection, KEEPING, without=["max_overlap", "overlap_column"], first_only=True
     )
 
 

@@ -5,9 +5,7 @@ import dataclasses
 from freqbeam.algorithms.errors import OptionError
 from freqbeam.algorithms.exact.selection import Selection
 from freqbeam.algorithms.options import group
-from freqbeam.pipelines.graphs.outputs import RecordOutput
 from freqbeam.pipelines.jobs.context import JobContext
-from freqbeam.pipelines.jobs.options import OUTPUT
 from freqbeam.pipelines.jobs.outcomes import Published, Submitted
 from freqbeam.pipelines.jobs.records import KEEPING, RecordOptions, select
 
@@ -15,13 +13,16 @@ from freqbeam.pipelines.jobs.records import KEEPING, RecordOptions, select
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FilterOptions(RecordOptions):
     selection: Selection = group(Selection, KEEPING, without=["keep", "near"])
-    records: RecordOutput = group(RecordOutput, OUTPUT, without=["keep_ids"])
 
     def __post_init__(self) -> None:
         selection = self.selection
         uses_of_counts = selection.min_count, selection.max_count, selection.count_column
         if not self.against and all(use is None for use in uses_of_counts):
             raise OptionError("give `min_count`, `max_count`, `count_column` or `against`")
+        if self.records.keep_ids and self.files.tokens:
+            raise OptionError(
+                "`keep_ids` stores the keys that stay, and `tokens` gives a record many"
+            )
         super().__post_init__()
 
 

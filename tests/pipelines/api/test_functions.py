@@ -72,10 +72,8 @@ def test_the_functions_and_the_jobs_know_nothing_of_the_command_line():
 
 
 def test_an_unknown_keyword_is_a_type_error_and_an_error_has_its_keyword(visits):
-    with pytest.raises(
-        TypeError, match=r"dedup\(\) got an unexpected keyword argument 'min_count'"
-    ):
-        freqbeam.dedup(visits, min_count=2)
+    with pytest.raises(TypeError, match=r"dedup\(\) got an unexpected keyword argument 'limit'"):
+        freqbeam.dedup(visits, limit=2)
     with pytest.raises(OptionError) as raised:
         freqbeam.count(visits, input_format="pdf")
     assert raised.value.option == "input_format"
