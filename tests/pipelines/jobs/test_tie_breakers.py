@@ -82,9 +82,9 @@ def test_the_call_and_the_transform_take_a_list(tmp_path):
 
 
 def test_numbers_are_never_ordered_as_text_in_silence(tmp_path):
-    source = write_lines(tmp_path / "in.csv", ["k,v,day", "x,n/a,1/2/26", "x,9,", "x,10,"])
+    source = write_lines(tmp_path / "in.csv", ["k,v,day", "x,ten,1/2/26", "x,9,", "x,10,"])
     job = ["dedup", source, "--key", "k", "--output", tmp_path / "out", "--overwrite"]
-    assert "mixes numbers such as '9' and text such as 'n/a'" in error_of(*job, "--keep", "min:v")
+    assert "mixes numbers such as '9' and text such as 'ten'" in error_of(*job, "--keep", "min:v")
     assert result_of(*job, "--keep", "min-text:v")["notes"] == []
     assert rows_of(tmp_path / "out")[0]["v"] == "10"
     (note,) = result_of(*job, "--keep", "max:day")["notes"]

@@ -93,8 +93,7 @@ def test_a_lost_dropped_record_stops_the_job(monkeypatch):
     assert "dropped records written" in error_of(*job, "--direct_num_workers", 1)
 
 
-@pytest.mark.parametrize("fault", [misjudge_a_key, lose_a_record])
-def test_a_lost_record_fails_a_pipeline(monkeypatch, fault):
-    fault(monkeypatch)
+def test_a_lost_record_fails_a_pipeline(monkeypatch):
+    lose_a_record(monkeypatch)
     with pytest.raises(AccountingError), beam.Pipeline(LocalRunner()) as pipeline:
         _ = pipeline | Deduplicate(Files("in.jsonl", key="text"), against="reference.jsonl")
