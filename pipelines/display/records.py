@@ -33,7 +33,7 @@ def removals(summary: Summary) -> Iterator[str]:
     winner = _WINNERS.get(str(summary.get("keep", "first")), "a better")
     explanations = {
         "duplicate": f"with the key of {winner} record",
-        "near": f"near {winner} record",
+        "near": _near_what(summary, winner),
         "in_reference": "with a key that the reference has",
         "no_unit_left": "with no unit left",
         "too_rare": f"with a count below {summary['min_count'] or 0:,}",
@@ -43,6 +43,13 @@ def removals(summary: Summary) -> Iterator[str]:
     for reason, count in summary["removed"].items():
         if count:
             yield f"{count:,} {explanations.get(reason, reason)}"
+
+
+def _near_what(summary: Summary, winner: str) -> str:
+    to_reference = summary.get("near", {}).get("to_reference")
+    if not to_reference:
+        return f"near {winner} record"
+    return f"near another record ({to_reference:,} near one of the reference)"
 
 
 def _near_figures(near: Summary) -> Iterator[Figure]:
@@ -55,8 +62,6 @@ def _near_figures(near: Summary) -> Iterator[Figure]:
         f"and one at {false_match['index']:g} passes {_how_often(false_match['chance'])}"
     )
     yield "not exact", chances
-    if near["to_reference"]:
-        yield "reference", f"{near['to_reference']:,} of the near records are near one of it"
     if near["match_went"]:
         yield "chains", f"{near['match_went']:,} went for a record that was removed too"
 

@@ -143,8 +143,6 @@ class _Result:
         if search:
             summary["near"] = near_summary(search, totals)
             summary["notes"] += near_notes(search, totals)
-        else:
-            del summary["near"], summary["removed"]["near"]
         if self.selecting.top_ngrams:
             summary |= _top_ngrams(Overlap.of(totals), len(self.source.columns) > 1)
         if self.reference:

@@ -74,12 +74,15 @@ def selection_summary(
     rules = selecting.judge.rules
     fates = totals.get(RecordFates)
     unlisted = {"kept", "spared"} if rules.unit else {"kept", "spared", "no_unit_left"}
+    if not selection.near:
+        unlisted.add("near")
+    settings = [option.name for option in options_of(selection) if option.name != "near"]
     removed = {fate: records for fate, records in vars(fates).items() if fate not in unlisted}
     summary = {
         "kind": "records",
         "command": "dedup" if selection.first_only else "filter",
         "key_columns": list(source.columns),
-        **{option.name: getattr(selection, option.name) for option in options_of(selection)},
+        **{name: getattr(selection, name) for name in settings},
         "kept": fates.staying,
         "removed": removed,
     }
