@@ -15,6 +15,7 @@ from freqbeam.dataio.formats.common.columns import matching
 from freqbeam.dataio.formats.common.reader import Extent, Reader, Records
 from freqbeam.dataio.formats.json.reader import JsonLinesReader
 from freqbeam.dataio.keys.spelling import plain
+from freqbeam.dataio.model.batch import BATCH_BYTES, BATCH_ROWS
 from freqbeam.dataio.model.whole_records import EncodedRecords
 from freqbeam.dataio.values import forms
 from freqbeam.dataio.values.recognition import recognise
@@ -22,6 +23,11 @@ from freqbeam.dataio.values.recognition import recognise
 # Some records, with the columns of the key, and an array for each input of the expressions.
 WithInputs = tuple[Records, list[pa.Array]]
 
+# Consecutive records that are evaluated together, and the inputs of all of them.
+Run = tuple[list[Records], list[pa.Array]]
+
+_RUN_ROWS = 2 * BATCH_ROWS
+_RUN_BYTES = 8 * BATCH_BYTES
 _STRINGS = (pa.string(), pa.large_string(), pa.string_view(), pa.null())
 _AVRO_SCALARS = {
     "boolean": pa.bool_(),
@@ -55,6 +61,13 @@ class Inputs(abc.ABC):
         self, names: Sequence[str], inputs: Sequence[str], part: range | None, whole: bool
     ) -> Iterator[WithInputs]:
         """As `Reader.read`. A column of text is a string array, or a dictionary of one."""
+
+    def read_runs(
+        self, names: Sequence[str], inputs: Sequence[str], part: range | None, whole: bool
+    ) -> Iterator[Run]:
+        """What `read` gives, each on its own. A text reader reuses its memory for the next."""
+        for records, arrays in self.read(names, inputs, part, whole):
+            yield [records], arrays
 
     def _read_spelled(
         self, names: Sequence[str], inputs: Sequence[str], part: range | None, whole: bool
@@ -144,6 +157,23 @@ class _ColumnarInputs(Inputs):
         for records, arrays in self.reader.read_with_arrays(names, inputs, part, whole):
             yield records, list(map(as_input, arrays, types))
 
+    def read_runs(
+        self, names: Sequence[str], inputs: Sequence[str], part: range | None, whole: bool
+    ) -> Iterator[Run]:
+        """Batches of whole records are small, and each call of DuckDB takes a millisecond."""
+        waiting: list[WithInputs] = []
+        rows = size = 0
+        for records, arrays in self.read(names, inputs, part, whole):
+            if waiting and (rows + records.count > _RUN_ROWS or size >= _RUN_BYTES):
+                yield _joined(waiting)
+                waiting = []
+                rows = size = 0
+            waiting.append((records, arrays))
+            rows += records.count
+            size += records.size + sum(map(_plain_size, arrays))
+        if waiting:
+            yield _joined(waiting)
+
 
 class _AvroInputs(Inputs):
     """Usual scalars come from the scanner. For anything else, fastavro decodes whole records."""
@@ -198,6 +228,21 @@ class _AvroInputs(Inputs):
         assert isinstance(found, EncodedRecords)
         encoded = gather(found.data, found.starts, found.ends)
         return avro_to_arrow(found.shape.header, encoded.buffers()[2], records.count)
+
+
+def _joined(batches: Sequence[WithInputs]) -> Run:
+    run = [records for records, _ in batches]
+    if len(batches) == 1:
+        return run, batches[0][1]
+    by_input = zip(*(arrays for _, arrays in batches), strict=True)
+    return run, [pa.concat_arrays([plain(values) for values in parts]) for parts in by_input]
+
+
+def _plain_size(values: pa.Array) -> int:
+    """About the bytes of a column with its dictionary, if it has one, written out."""
+    if not pa.types.is_dictionary(values.type):
+        return values.nbytes
+    return len(values) * values.dictionary.nbytes // max(len(values.dictionary), 1)
 
 
 def _as_text(spelled: pa.Array) -> pa.Array:

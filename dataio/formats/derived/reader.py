@@ -74,20 +74,19 @@ class DerivedReader(Reader):
     ) -> Iterator[Records]:
         self.check_types(names)
         inputs = self._stored_inputs(names)
-        for records, arrays in self._inputs.read(self._stored(names), inputs, part, whole):
+        for run, arrays in self._inputs.read_runs(self._stored(names), inputs, part, whole):
+            all_of_run = _as_one(run)
             by_place = dict(zip(inputs, arrays, strict=True))
             columns = {
-                name: self._column(name, by_place, records.count)
+                name: self._column(name, by_place, all_of_run.count)
                 for name in self._input_names(names)
             }
             try:
-                defined = self._apply(records, columns, names)
+                defined = self._apply(all_of_run, columns, names)
             except InputError as error:
                 path = self.listed.path
                 raise InputError("{path}: {cause}", path=path, cause=error.message) from None
-            stored = iter(records.columns)
-            records.columns = [defined.get(name) or next(stored) for name in names]
-            yield records
+            yield from _share_out(all_of_run, defined, run, names)
 
     def value_type(self, name: str) -> ValueType | None:
         definition = self._definition(name)
@@ -202,6 +201,35 @@ class DerivedReader(Reader):
             faults = own | faults
         records.faults = faults | records.faults
         return defined
+
+
+def _as_one(run: Sequence[Records]) -> Records:
+    """The rows of a run, with no columns. Only those of a run of one have any faults yet."""
+    if len(run) == 1:
+        return run[0]
+    return Records(sum(records.count for records in run), [], run[0].locate)
+
+
+def _share_out(
+    judged: Records,
+    defined: Mapping[str, SpelledColumn],
+    run: Sequence[Records],
+    names: Sequence[str],
+) -> Iterator[Records]:
+    """Each part of a run, with its share of what the expressions gave for all of it."""
+    start = 0
+    for records in run:
+        rows = slice(start, start + records.count)
+        records.faults = {
+            row - start: cause for row, cause in judged.faults.items() if start <= row < rows.stop
+        }
+        if judged.rejected is not None:
+            records.rejected = judged.rejected[rows]
+        own = {name: (values[rows], kind) for name, (values, kind) in defined.items()}
+        stored = iter(records.columns)
+        records.columns = [own[name] if name in own else next(stored) for name in names]
+        start = rows.stop
+        yield records
 
 
 def _readable(records: Records, columns: Mapping[str, Column]) -> Mask:

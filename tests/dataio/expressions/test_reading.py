@@ -349,6 +349,14 @@ def test_columns_of_any_arrow_type(tmp_path):
     assert values(path, "half > exact")[0] == "true"
 
 
+def test_small_row_groups_are_evaluated_together(tmp_path):
+    texts = [str(number) if number % 7 else "x" for number in range(100)]
+    path = write_table(tmp_path / "a.parquet", {"id": range(100), "n": texts}, rows=9)
+    found = read(path, key="v", define="v=n * 2", where="id % 2 = 0", skip_malformed=True)
+    assert found.keys == [b"%d" % (2 * number) for number in range(0, 100, 2) if number % 7]
+    assert [one.position for one in found.malformed] == [f"row {n + 1}" for n in range(0, 100, 14)]
+
+
 def test_files_that_differ(tmp_path):
     write_table(tmp_path / "a.parquet", {"k": ["a"], "n": [1]})
     write_table(tmp_path / "b.parquet", {"k": ["b"], "n": [1.0], "later": [5]})
