@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
+from freqbeam.algorithms.keys.derivation import Derivation
 from freqbeam.pipelines.cli.report.charts import Axis, Point, plot
 from freqbeam.pipelines.cli.report.markup import Content, Markup, sentence, table, tag
 from freqbeam.pipelines.cli.report.near_page import near_duplicates
@@ -198,8 +199,14 @@ def _provenance(summary: Summary) -> Markup:
     text = f"{source['read']:,} records read from {source['files']:,} file(s)"
     text += f" of {size(source['bytes'])}"
     for reason, records in source["dropped"].items():
-        text += f", {records:,} dropped as {reason}"
+        why = "by --where" if reason == "where" else f"as {reason}"
+        text += f", {records:,} dropped {why}"
     text += f", with the {summary['exchange']} exchange."
+    derivation = Derivation.of(summary)
+    if derivation.where:
+        text += f" It holds only the records where {derivation.where}."
+    if derivation.define:
+        text += f" It defines {'; '.join(derivation.define)}."
     text += f" Counts are exact except with probability {summary['failure_probability']:.0e}"
     if error := summary.get("absent_error"):
         text += f"; the table gives an unseen key a count with probability {error:.2g}"

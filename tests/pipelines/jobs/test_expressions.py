@@ -125,6 +125,9 @@ def test_results_roll_up(log, tmp_path):
         sql(f"select {PAGE_SQL}, count(*) from '{log}' group by 1")
     )
 
+    assert freqbeam("report", tmp_path / "low", "--output", tmp_path / "low.html").status == 0
+    assert "only the records where id &lt; 700" in (tmp_path / "low.html").read_text()
+
     count("sizes", *parts, "--define", "n=length(page)", "--key", "n", "--where", "page <> '/p1'")
     query = f"select length({PAGE_SQL}), count(*) from '{log}' where {PAGE_SQL} <> '/p1' group by 1"
     assert read_counts(tmp_path / "sizes") == dict(sql(query))
