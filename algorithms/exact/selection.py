@@ -90,7 +90,8 @@ class Selection:
     near: float | None = option(
         None,
         number("from 0.5 to 1", lambda index: 0.5 <= index <= 1),
-        "also drop a record whose n-grams have this Jaccard index with an earlier one's",
+        "also drop a record whose n-grams have this Jaccard index with an earlier one's; "
+        "not exact, and the seed is then 0 by default",
         metavar="T",
     )
     keep_missing: bool = option(False, SWITCH, "keep every record whose key is null or empty")

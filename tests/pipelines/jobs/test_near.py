@@ -121,6 +121,7 @@ def test_near_records_go_alike_on_any_engine_and_at_any_block_size(tmp_path, eng
         ("in.parquet", ["--keep", "last", "--passes", 1], lambda at, record: -at),
         ("in.jsonl.gz", ["--keep", "max:score", "--passes", 3], lambda _, record: -record["score"]),
         ("in.jsonl", ["--keep", "min:url", "--no-cache"], lambda _, record: record["url"]),
+        ("in.csv", ["--keep", "min:score", "--keep", "last"], lambda at, one: (one["score"], -at)),
     ],
 )
 def test_the_reference_comes_first_and_then_what_keep_prefers(tmp_path, name, flags, order):
@@ -172,10 +173,10 @@ def test_characters_serve_chinese_and_an_earlier_result_is_read_as_text(tmp_path
 def test_near_records_are_equal_in_the_other_key_columns(tmp_path):
     rows = [("en", window(0)), ("de", window(1)), ("en", window(2))]
     write(tmp_path / "in.csv", [{"lang": lang, "text": text} for lang, text in rows])
-    outcome = freqbeam("dedup", "in.csv", "--key", "lang", *NEAR, "--ngrams", 1, "--output", "out")
+    outcome = freqbeam("dedup", "in.csv", "--key", "lang", *NEAR, "--ngrams", 2, "--output", "out")
     assert "near records must be equal in 'lang'" in outcome.err
     assert "1 near an earlier record" in outcome.out
-    assert json.loads((tmp_path / "out" / "summary.json").read_text())["near"]["ngrams"] == 1
+    assert json.loads((tmp_path / "out" / "summary.json").read_text())["near"]["ngrams"] == 2
 
 
 def test_the_transforms_find_near_records(tmp_path):

@@ -3,6 +3,8 @@
 from harness import freqbeam, write_lines
 from record_support import lines_of
 
+from freqbeam import open_result
+
 CONFIG = """
 input = "pages/{date}"
 output = "counts/{date}"
@@ -24,5 +26,6 @@ def test_a_page_that_is_near_an_earlier_days_is_not_new(tmp_path):
     dates = "--date=2026-03-01", "--until=2026-03-02"
     outcome = freqbeam("nightly", "--config", tmp_path / "job.toml", *dates)
     assert outcome.status == 0, outcome.err
+    assert open_result(tmp_path / "fresh/2026-03-02").summary["near"]["ngrams"] == 5
     assert lines_of(tmp_path / "fresh/2026-03-01") == [page(0)]
     assert lines_of(tmp_path / "fresh/2026-03-02") == [page(500)]

@@ -9,11 +9,10 @@ import pyarrow.compute as pc
 from apache_beam.pvalue import PCollection
 
 from freqbeam.algorithms.arrays import Positions, Words
-from freqbeam.algorithms.cost.sizing import partition_bits_for
 from freqbeam.algorithms.encoding import structs, wire
 from freqbeam.algorithms.encoding.packing import PackedSorted
 from freqbeam.algorithms.exact.blocks import block_number
-from freqbeam.algorithms.near.bands import bands_of, bands_per_record
+from freqbeam.algorithms.near.bands import bands_of
 from freqbeam.algorithms.near.candidates import (
     BandPartial,
     Candidates,
@@ -66,10 +65,6 @@ class _BandSender:
         self._split = split
         self._tally = tally
         self._is_reference = search.job.scan.is_reference(split)
-        records = sum(source.estimate().records for source in search.job.scan.sources)
-        self._partition_bits = partition_bits_for(
-            max(1, records) * bands_per_record(search.nearness)
-        )
         self._position = 0
         self._start_block()
 
@@ -80,6 +75,7 @@ class _BandSender:
         self._start_run()
 
     def _start_run(self) -> None:
+        self._run_start = self._next_row
         self._bands: list[Words] = []
         self._rows: list[Positions] = []
         self._ranks: list[Ranks] = []
@@ -100,7 +96,7 @@ class _BandSender:
         lengths = pc.binary_length(keys.columns[search.text]).fill_null(0).to_numpy()
         too_short = int(np.count_nonzero(lengths)) - len(rows)
         self._tally.add(NearChecks(too_short=too_short), self._split.source)
-        if sum(map(len, self._rows)) >= _RECORDS_PER_RUN:
+        if self._next_row - self._run_start >= _RECORDS_PER_RUN:
             self._pack_run()
 
     def drain(self) -> list[KeyedPartial]:
@@ -117,7 +113,7 @@ class _BandSender:
             bands = np.concatenate(self._bands)
             rows = np.concatenate(self._rows)
             ranks = Ranks.joined(self._ranks) if self._ranks else None
-            partials = band_partials(bands, rows, block, self._partition_bits)
+            partials = band_partials(bands, rows, block, self._search.partition_bits)
             for partition, partial, records in partials:
                 packed_ranks = ranks.take(records).packed() if ranks else b""
                 sent = _SentBands(partial, self._is_reference, packed_ranks)

@@ -8,7 +8,9 @@ import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 
+from freqbeam.algorithms.cost.sizing import partition_bits_for
 from freqbeam.algorithms.keys.hashing import hash_keys
+from freqbeam.algorithms.near.bands import bands_per_record
 from freqbeam.algorithms.near.ngram_sets import NgramSets
 from freqbeam.algorithms.near.settings import Nearness
 from freqbeam.dataio.keys.spelling import to_key_buffer
@@ -31,6 +33,7 @@ class Search:
     Attributes:
       job: the exact count that it rides on.
       text: which key column is cut into n-grams. Near records are equal in all the others.
+      partition_bits: the top bits of a band that name its partition.
       families: how many of the largest to name.
       names_matches: whether each near record is to learn the place of its match.
       has_id: whether a place has an id, from the last carried column.
@@ -39,6 +42,7 @@ class Search:
     job: Job
     nearness: Nearness
     text: int
+    partition_bits: int
     families: int
     names_matches: bool
     has_id: bool
@@ -49,10 +53,13 @@ class Search:
         if selecting.nearness is None:
             return None
         matching = Matching.of(selecting)
+        records = sum(source.estimate().records for source in selecting.job.scan.sources)
+        bands = records * bands_per_record(selecting.nearness)
         return cls(
             selecting.job,
             selecting.nearness,
             text=text_column(selecting.job.scan.sources[INPUT]),
+            partition_bits=partition_bits_for(max(1, bands)),
             families=selecting.job.needs.top,
             names_matches=matching is not None,
             has_id=matching is not None and matching.has_id,
