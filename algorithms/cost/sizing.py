@@ -20,6 +20,17 @@ _MANY_PARTITIONS = 64
 _MOST_PARTITION_GROWTH = 8
 _NON_ZEROS_PER_TABLE = 1000
 
+# Kept keys are shuffled once and held up to three times, which must cost well under a read.
+_BYTES_PER_KEPT_BYTE = 16
+MOST_KEPT_BYTES_PER_BLOCK = 4 << 20
+_MOST_KEPT_BYTES_PER_SPLIT = 64 << 20  # a split is one element
+
+
+def room_for_kept_keys(split_bytes: int, already_kept: int = 0) -> int:
+    """How many bytes of distinct keys a block may keep, to spare its split a second read."""
+    for_split = min(split_bytes // _BYTES_PER_KEPT_BYTE, _MOST_KEPT_BYTES_PER_SPLIT)
+    return min(for_split - already_kept, MOST_KEPT_BYTES_PER_BLOCK)
+
 
 def block_growth(blocks: float) -> float:
     """How much larger blocks should be, for an input that fills this many of the usual size."""

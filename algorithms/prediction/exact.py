@@ -35,13 +35,22 @@ _SLOT = 26
 _WEIGHTED_ID = 17
 _NODE_SUM = 8
 _KEYS_PER_NODE = 32
+_USUAL_KEY = 32
 
 
 class Workload(NamedTuple):
-    """The blocks, and the job's own estimate of the records. Either may be unknown."""
+    """What is known of a job's shape.
+
+    Attributes:
+      estimated_records: the job's own estimate.
+      kept_bytes: of the distinct keys that its blocks keep in place of a second read.
+      kept_share: the share of its blocks that do.
+    """
 
     blocks: int | None = None
     estimated_records: int | None = None
+    kept_bytes: int | None = None
+    kept_share: float = 0
 
 
 def predict_exact(
@@ -49,20 +58,22 @@ def predict_exact(
 ) -> Prediction:
     """For 1, 2 or 3 passes with no rows, or for 2 with rows."""
     model = ExactModel(counts, passes, shape, rows=rows)
+    is_read_once = passes == 1 or model.keeps_keys
     moved = model.first_pass() + model.replies() + model.bookkeeping()
     if passes == 1:
         held = model.state() + model.splits_with_replies()
     elif passes == 2:
         moved += model.recovery()
-        held = model.state() + 2 * model.splits_with_replies()
+        moved += model.kept_bytes
+        held = model.state() + 2 * (model.splits_with_replies() + model.kept_bytes)
     else:
-        moved += model.verification() + model.state()
-        held = 2 * model.splits_with_replies()
+        moved += model.verification() + model.state() + 2 * model.kept_bytes
+        held = 2 * (model.splits_with_replies() + model.kept_bytes)
 
     name = "exact, 1 pass" if passes == 1 else f"exact, {passes} passes"
     if rows:
         name += ", rows"
-        held += model.splits_with_replies() + model.id_prefixes()
+        held += model.splits_with_replies() + model.kept_bytes + model.id_prefixes()
 
     per_record = math.log2(max(4, counts.records))
     formula = "n log n"
@@ -70,7 +81,8 @@ def predict_exact(
         per_record = math.log2(per_record)
         formula = "n log log n"
     bound = round(counts.records * per_record / 8)
-    return Prediction(name, round(model.table()), round(moved), bound, formula, round(held), passes)
+    reads = 1 if is_read_once else passes
+    return Prediction(name, round(model.table()), round(moved), bound, formula, round(held), reads)
 
 
 def default_blocks(records: int) -> int:
@@ -103,6 +115,18 @@ class ExactModel:
 
         self._width = self._layout.kept_width(math.ceil(self._keys / self.partitions))
         self._colliding = self._keys * -math.expm1(-self._keys / 2.0**self._width)
+
+        if shape.kept_bytes is None:
+            self.keeps_keys = self._has_few_keys()
+            self.kept_bytes = self.entries * _USUAL_KEY if self.keeps_keys else 0
+        else:
+            self.keeps_keys = shape.kept_share > 0.5
+            self.kept_bytes = shape.kept_bytes
+
+    def _has_few_keys(self) -> bool:
+        """Whether a block would keep its keys, if a record were just a key of a usual length."""
+        block_bytes = self._counts.records * _USUAL_KEY // self.blocks
+        return self.entries * _USUAL_KEY / self.blocks <= sizing.room_for_kept_keys(block_bytes)
 
     def table(self) -> float:
         cells = 2.0 ** self._layout.stored_width(max(1, self._keys / self.partitions))

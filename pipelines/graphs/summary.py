@@ -18,6 +18,7 @@ from freqbeam.transforms.engine.audit.read_figures import (
     BlocksRead,
     Bookkeeping,
     BytesRead,
+    KeysKept,
     KeysRead,
     PassMetrics,
 )
@@ -56,6 +57,7 @@ def histogram_summary(job: Job, totals: Tally, grouping: int, survey: Survey) ->
         "partitions": 2**job.layout.partition_bits,
         "estimated_records": sum(source.estimate().records for source in job.scan.sources),
         "failure_probability": _failure_probability(job, totals, grouping),
+        "kept_keys": vars(totals.get(KeysKept)),
         "per_pass": passes,
         "output_stage": {"name": job.needs.reread or "top keys"} | last_read,
         "count_of_counts": count_of_counts,

@@ -87,6 +87,10 @@ def _input(args: argparse.Namespace) -> tuple[Counts, Workload, int | None]:
         )
     first_pass = summary.get("per_pass", [{}])[0]
     shape = Workload(args.blocks or first_pass.get("blocks_read"), summary.get("estimated_records"))
+    if "kept_keys" in summary:
+        kept = summary["kept_keys"]
+        share = kept["blocks"] / max(first_pass["blocks_read"], 1)
+        shape = shape._replace(kept_bytes=kept["bytes"], kept_share=share)
     one_read = args.input_bytes or first_pass.get("read_bytes")
     return Counts.measured(summary["count_of_counts"]), shape, one_read
 

@@ -235,7 +235,7 @@ class CachedScan:
             if block is None:
                 yield from self.scan.records(split, positions[done:], meter)
                 return
-            yield block, stream.block(position)
+            yield block._replace(cost=BlocksRead(from_source=1)), stream.block(position)
 
     def _recall(self, split: Split, position: int) -> Block | None:
         number = block_number(split.number, position)

@@ -21,7 +21,7 @@ class Run:
 
 @dataclasses.dataclass(frozen=True)
 class BlocksRead(Sums):
-    """How many blocks came from the input, and how many from a worker's cache of their ids."""
+    """How many blocks came from the input, and how many from cached ids or kept keys."""
 
     from_source: int = 0
     from_memory: int = 0
@@ -74,6 +74,14 @@ class KeysRead:
         weight = sum(part.weight for part in parts)
         longest = max(part.longest for part in parts)
         return cls(weight, longest, sum(part.nulls for part in parts))
+
+
+@dataclasses.dataclass(frozen=True)
+class KeysKept(Sums):
+    """The blocks that kept their keys in pass 1, and the encoded bytes of those."""
+
+    blocks: int = 0
+    bytes: int = 0
 
 
 @dataclasses.dataclass(frozen=True)

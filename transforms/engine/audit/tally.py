@@ -46,6 +46,7 @@ _KINDS: list[type[Figure]] = [
     read_figures.PassMetrics,
     read_figures.Bookkeeping,
     read_figures.KeysRead,
+    read_figures.KeysKept,
     read_figures.KeysLookedUp,
     read_figures.RankKinds,
     top_figures.TopCandidates,

@@ -77,7 +77,7 @@ def side_counts(annotated: AnnotatedBatch) -> Iterator[SideCounts]:
     for (side, with_null), grouping in _GROUPINGS.items():
         if side is BOTH or grouping not in annotated.keys:
             continue
-        columns, own = annotated.keys[grouping]
+        columns, own, _ = annotated.keys[grouping]
         both = annotated.keys[_GROUPINGS[BOTH, with_null]].annotation
         elsewhere = np.maximum(both.total - own.total, 0)  # a draft's totals may be wrong
         if side == A:

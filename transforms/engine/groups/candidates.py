@@ -22,13 +22,10 @@ from freqbeam.transforms.engine.outputs.row_sinks import row_table
 
 def candidates_of(annotated: AnnotatedBatch, grouping: int, ranking: GroupRanking) -> pa.Table:
     """The best pairs of each group, among those whose first record is in this batch."""
-    keys, annotation = annotated.keys[grouping]
+    keys, annotation, groups = annotated.keys[grouping]
     is_first = annotation.place == Place.FIRST.value
     rows = np.flatnonzero(is_first & ranking.admits(annotation.total))
-    columns = [
-        plain(column.take(rows)).cast(pa.large_binary())
-        for column in (*annotated.batch.carried, *keys)
-    ]
+    columns = [plain(column.take(rows)).cast(pa.large_binary()) for column in (*groups, *keys)]
     return best_of_each_group(row_table(columns, annotation.total[rows]), ranking)
 
 

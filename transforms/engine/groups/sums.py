@@ -27,7 +27,7 @@ _WIDE = pa.decimal256(60, 0)  # a square of a count has up to 38 digits
 
 def sums_of(annotated: AnnotatedBatch, grouping: int) -> pa.Table:
     """The sums of one batch's first records, by group."""
-    columns, annotation = annotated.keys[grouping]
+    columns, annotation, group_columns = annotated.keys[grouping]
     rows = np.flatnonzero(annotation.place == Place.FIRST.value)
     records = annotation.total[rows]
     is_null = holding_null(columns)[rows]
@@ -40,7 +40,7 @@ def sums_of(annotated: AnnotatedBatch, grouping: int) -> pa.Table:
         "logs": counts * np.log2(np.maximum(counts, 1)),
         "pairs": np.ones_like(rows),
     }
-    groups = {str(at): column.take(rows) for at, column in enumerate(annotated.batch.carried)}
+    groups = {str(at): column.take(rows) for at, column in enumerate(group_columns)}
     return add_up(pa.table(groups | terms))
 
 

@@ -26,10 +26,11 @@ from freqbeam.transforms.engine.passes.splits import BlockSummary, Split
 
 
 class AnnotatedKeys(NamedTuple):
-    """One grouping's key columns in a batch, and what is known of each key."""
+    """One grouping's key columns in a batch, what is known of each key, and any group columns."""
 
     columns: list[pa.Array]
     annotation: Annotation
+    groups: Sequence[pa.Array] = ()
 
 
 class AnnotatedBatch(NamedTuple):
@@ -53,7 +54,8 @@ class AnnotatedBlock:
       number: it rises in input order.
       summary: from its first read; None if this is its only one.
       annotators: by grouping. They know all the block's ids before any batch is taken.
-      batches: in order. A consumer that stops early spares the rest of the read.
+      batches: in order. A consumer that stops early spares the rest of the read. Unless the job
+        needs records, one row may stand for all the records of its key.
       top: which of the largest counts the job wants named.
       totals: what the passes found. For a draft, that is only what pass 1 found.
       tally: where a consumer adds what it finds.
@@ -133,7 +135,7 @@ def annotated(
             annotation = annotator.annotate(keys.ids) if annotator else None
             if annotation is None:
                 raise job.scan.changed(split)
-            result.keys[grouping] = AnnotatedKeys(keys.columns, annotation)
+            result.keys[grouping] = AnnotatedKeys(keys.columns, annotation, keys.groups)
             result.ids[grouping] = keys.ids
         return result
 

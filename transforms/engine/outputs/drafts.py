@@ -15,7 +15,6 @@ from freqbeam.algorithms.exact.blocks import position_of
 from freqbeam.algorithms.exact.findings import Nodes, Occupancy
 from freqbeam.algorithms.exact.replies import Answers, Replies
 from freqbeam.dataio.storage.meter import ReadMeter
-from freqbeam.transforms.engine.audit.read_figures import BlocksRead
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.audit.top_figures import GuessedTop, LargestCollision, TopCandidates
 from freqbeam.transforms.engine.outputs.consumer import Consumer, annotated, wanted_positions
@@ -71,7 +70,7 @@ class _WeighAndDraft(Weigh):
 
         drafts = {}
         for block, batches in job.reader.records(split, split.positions, meter):
-            tally.add(BlocksRead(from_source=1), self.step)
+            tally.add(block.cost, self.step)
             answers = yield from self.weigh_block(block, totals, replies, tally)
             drafts[position_of(block.number)] = self._draft(split, block, batches, answers, totals)
         return dataclasses.replace(split, drafts=drafts)

@@ -22,7 +22,7 @@ from freqbeam.algorithms.ranks.claims import Claims
 from freqbeam.dataio.model import progress
 from freqbeam.dataio.storage.meter import ReadMeter
 from freqbeam.transforms.engine.audit.ledger import Account, Receipt
-from freqbeam.transforms.engine.audit.read_figures import BlocksRead, BytesRead, PassMetrics
+from freqbeam.transforms.engine.audit.read_figures import BytesRead, PassMetrics
 from freqbeam.transforms.engine.audit.summing import SumTallies
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import Emitted, Step, Transform, flat_map, typed
@@ -138,7 +138,7 @@ class _Annotate(BlockStep):
         meter = ReadMeter()
         replies = self.replies(split, totals, shared)
         for block, batches in job.reader.records(split, split.to_read, meter):
-            tally.add(BlocksRead(from_source=1), self.step)
+            tally.add(block.cost, self.step)
             answers = {
                 grouping: job.findings(totals, grouping).answers(ids, block.number, replies)
                 for grouping, ids in block.ids.items()

@@ -13,13 +13,20 @@ from freqbeam.algorithms.ranks.ranks import with_ranks
 from freqbeam.dataio.model import progress
 from freqbeam.dataio.storage.meter import ReadMeter
 from freqbeam.transforms.engine.audit.ledger import Account, Receipt
-from freqbeam.transforms.engine.audit.read_figures import Bookkeeping, BytesRead, PassMetrics, Run
+from freqbeam.transforms.engine.audit.read_figures import (
+    Bookkeeping,
+    BytesRead,
+    KeysKept,
+    PassMetrics,
+    Run,
+)
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import Emitted, Step, output_types, tagged
 from freqbeam.transforms.engine.passes.exchange import Routed, ToSplit, awaiting_replies
 from freqbeam.transforms.engine.passes.job import Job, Observer
+from freqbeam.transforms.engine.passes.kept_keys import KeyKeeper
 from freqbeam.transforms.engine.passes.partials import KeyedPartial, Partial
-from freqbeam.transforms.engine.passes.scan import Block, watch_nothing
+from freqbeam.transforms.engine.passes.scan import Block, HashedBatch
 from freqbeam.transforms.engine.passes.splits import Draft, Split
 from freqbeam.transforms.engine.side_inputs import OncePerProcess
 
@@ -68,7 +75,10 @@ class BlockStep(Step):
     def await_replies(self, split: Split, tally: Tally) -> beam.TaggedOutput:
         """Outputs the split itself, to be joined with its replies."""
         number, message = awaiting_replies(split)
-        tally.add(Bookkeeping(len(message)))
+        kept_bytes = split.kept_bytes
+        tally.add(Bookkeeping(len(message) - kept_bytes))
+        if kept_bytes:
+            tally.add(PassMetrics(shuffled=kept_bytes), 0, self.step)
         return beam.TaggedOutput("waiting", (number, message))
 
     def finish(self, split: Split, tally: Tally, meter: ReadMeter) -> beam.TaggedOutput:
@@ -93,17 +103,27 @@ class CountFirst(BlockStep):
         tally = split.receipt(self.step)
         meter = ReadMeter()
         observer = self.observer(split, tally)
-        watch = observer.add if observer else watch_nothing
+        keeper = KeyKeeper(meter, is_wanted=job.keeps_keys)
+
+        def watch(hashed: HashedBatch) -> None:
+            keeper.add(hashed)
+            if observer:
+                observer.add(hashed.batch)
+
         summaries = []
         for block, summary, of_block in job.reader.first_read(split, meter, watch):
             summaries.append(summary)
+            keeper.end_block(block)
             tally.update(of_block)
             tally.add(block.cost, self.step)
             for grouping in block.ids:
                 yield from self.send_cells(block, Findings(job.layout, grouping), tally)
             if observer:
                 yield from tagged("observed", observer.drain())
-        yield self.await_replies(dataclasses.replace(split, blocks=summaries), tally)
+        split = dataclasses.replace(split, blocks=summaries, kept=keeper.kept)
+        if split.kept:
+            tally.add(KeysKept(len(split.kept), split.kept_bytes))
+        yield self.await_replies(split, tally)
         yield self.finish(split, tally, meter)
 
     def observer(self, split: Split, tally: Tally) -> Observer | None:

@@ -19,11 +19,15 @@ _ID_BYTES = 16
 
 
 class Keys(NamedTuple):
-    """Canonical key columns with no dictionaries, their ids, and the bytes of the longest key."""
+    """Canonical key columns, their ids, the bytes of the longest key, and any group columns.
+
+    Only the keys of a grouping by group can be dictionary arrays.
+    """
 
     columns: list[pa.Array]
     ids: Ids
     longest: int
+    groups: Sequence[pa.Array] = ()
 
     @property
     def null_weight(self) -> int:
@@ -70,7 +74,7 @@ class Grouping:
             return Keys([], Ids(*batch.ids), 0)
         columns = [batch.columns[column] for column in self.columns] or list(batch.columns)
         if self.by_group:
-            return _pairs(columns, batch, seed)
+            return self.hashed(columns, batch.carried, batch.weights, seed)
         weights = batch.weights
         is_dictionary = len(columns) == 1 and pa.types.is_dictionary(columns[0].type)
         if is_dictionary and weights is None and not per_record:
@@ -82,6 +86,14 @@ class Grouping:
             columns = [column.filter(wanted) for column in columns]
             if weights is not None:
                 weights = weights[wanted]
+        return self.hashed(columns, (), weights, seed)
+
+    def hashed(
+        self, columns: list[pa.Array], groups: Sequence[pa.Array], weights: Words | None, seed: int
+    ) -> Keys:
+        """Keys that have already been chosen for this histogram, with their ids."""
+        if self.by_group:
+            return _pairs(columns, groups, weights, seed)
         buffer = to_key_buffer(columns)
         high, low = hash_keys(buffer, seed)
         return Keys(columns, Ids(high, low, weights), _longest(buffer))
@@ -99,14 +111,16 @@ def _values_and_counts(column: pa.DictionaryArray) -> tuple[pa.Array, Words]:
     return values, counts[used].astype(np.uint64)
 
 
-def _pairs(columns: list[pa.Array], batch: Batch, seed: int) -> Keys:
+def _pairs(
+    columns: list[pa.Array], groups: Sequence[pa.Array], weights: Words | None, seed: int
+) -> Keys:
     """The keys of a grouping by group. A pair's id is the hash of its columns' ids end to end.
 
     That way no text is joined.
     """
     words = []
     longest = 0
-    for column in (*columns, *batch.carried):
+    for column in (*columns, *groups):
         is_dictionary = pa.types.is_dictionary(column.type) and not column.null_count
         buffer = to_key_buffer([column.dictionary if is_dictionary else column])
         rows = column.indices.to_numpy() if is_dictionary else slice(None)
@@ -114,9 +128,9 @@ def _pairs(columns: list[pa.Array], batch: Batch, seed: int) -> Keys:
         words += [high[rows], low[rows]]
         longest += _longest(buffer) + _ID_BYTES
     joined = np.stack(words, axis=1).view(np.uint8).ravel()
-    offsets = np.arange(len(batch) + 1) * (_ID_BYTES * len(words) // 2)
+    offsets = np.arange(len(columns[0]) + 1) * (_ID_BYTES * len(words) // 2)
     high, low = hash_keys(KeyBuffer(joined, offsets, None), seed)
-    return Keys(columns, Ids(high, low, batch.weights), longest)
+    return Keys(columns, Ids(high, low, weights), longest, groups)
 
 
 def _longest(buffer: KeyBuffer) -> int:

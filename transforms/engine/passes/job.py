@@ -19,6 +19,7 @@ from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.passes.exchange import EXCHANGES, Exchange
 from freqbeam.transforms.engine.passes.groupings import Grouping
 from freqbeam.transforms.engine.passes.host import host_of
+from freqbeam.transforms.engine.passes.kept_keys import KeptKeysReader
 from freqbeam.transforms.engine.passes.partials import KeyedPartial
 from freqbeam.transforms.engine.passes.scan import BlockReader, Scan
 
@@ -116,7 +117,7 @@ class Job:
         )
         host = host_of(pipeline)
         exchange = _exchange_for(method, size, host.processes, len(groupings))
-        return cls(scan, host.reader(scan), layout, exchange, needs)
+        return cls(scan, KeptKeysReader(scan, host.reader(scan)), layout, exchange, needs)
 
     @property
     def groupings(self) -> range:
@@ -125,6 +126,12 @@ class Job:
     @property
     def has_reference(self) -> bool:
         return self.scan.reference is not None
+
+    @property
+    def keeps_keys(self) -> bool:
+        """Whether a block's distinct keys could take the place of a later read."""
+        reads_again = self.layout.passes > 1 or self.needs.reread is not None
+        return reads_again and not (self.needs.records or self.has_reference)
 
     @property
     def top(self) -> Top:

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from freqbeam.algorithms.errors import InputChangedError
@@ -24,13 +24,6 @@ from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.passes.groupings import Grouping, Keys
 from freqbeam.transforms.engine.passes.splits import BlockSummary, Split
 
-# A function that is shown each batch of the first read.
-Watch = Callable[[Batch], None]
-
-
-def watch_nothing(batch: Batch) -> None:
-    pass
-
 
 class Block(NamedTuple):
     """A block's number, its ids by grouping, what it took to get them, and any ranks of theirs."""
@@ -47,6 +40,14 @@ class HashedBatch(NamedTuple):
     batch: Batch
     keys: dict[int, Keys]
     ranks: RankedValues | None = None
+
+
+# A function that is shown each batch of the first read.
+Watch = Callable[[HashedBatch], None]
+
+
+def watch_nothing(hashed: HashedBatch) -> None:
+    pass
 
 
 class FirstRead(NamedTuple):
@@ -158,7 +159,7 @@ class Scan:
         for batch in batches:
             hashed = self.hashed(split, batch)
             summariser.add(hashed)
-            watch(batch)
+            watch(hashed)
             _note_batch(hashed, split.source, tally)
             yield hashed
             size += _bytes_of(batch)
@@ -235,9 +236,7 @@ class _Summariser:
         self.rows = 0
 
     def add(self, hashed: HashedBatch) -> None:
-        for grouping, keys in hashed.keys.items():
-            checksum = keys.ids.checksum(self._keys if self._is_ordered else None)
-            self._checksum += (2 * grouping + 1) * checksum
+        self._checksum += checksum_of_ids(hashed.keys, self._keys if self._is_ordered else None)
         if hashed.ranks:
             self._checksum += _checksum_of_ranks(hashed.ranks, self._keys)
         self._keys += len(hashed.batch)
@@ -246,6 +245,11 @@ class _Summariser:
 
     def summary(self) -> BlockSummary:
         return BlockSummary(self.rows, (self._checksum % 2**64).to_bytes(8), self._malformed)
+
+
+def checksum_of_ids(keys: Mapping[int, Keys], first_row: int | None = None) -> int:
+    """A sum over the records and groupings. Given where they start, it changes with their order."""
+    return sum((2 * grouping + 1) * one.ids.checksum(first_row) for grouping, one in keys.items())
 
 
 def _note_batch(hashed: HashedBatch, source: int, tally: Tally) -> None:

@@ -11,6 +11,7 @@ import apache_beam as beam
 from freqbeam.algorithms.encoding import structs
 from freqbeam.algorithms.exact.findings import Nodes
 from freqbeam.algorithms.exact.replies import RoutedReplies
+from freqbeam.dataio.model.batch import Malformed
 from freqbeam.dataio.model.block_source import BlockSource
 from freqbeam.transforms.engine.audit.ledger import Account, Receipt
 from freqbeam.transforms.engine.audit.read_figures import Bookkeeping, Run
@@ -32,6 +33,21 @@ class BlockSummary(NamedTuple):
     rows: int
     checksum: bytes
     malformed: int
+
+    def has_checksum(self, checksum: int) -> bool:
+        return int.from_bytes(self.checksum) == checksum % 2**64
+
+
+class KeptBlock(NamedTuple):
+    """All that later steps need of a block with few keys.
+
+    Attributes:
+      keys: by grouping, the distinct ones with their counts, encoded.
+      malformed: its records that could not be read.
+    """
+
+    keys: Mapping[int, bytes]
+    malformed: Sequence[Malformed]
 
 
 class Draft(NamedTuple):
@@ -60,6 +76,7 @@ class Split:
       description: for that source.
       stored_bytes: as that source gives them.
       blocks: what it was cut into by the first read.
+      kept: one for each block if the split has few keys, and otherwise none.
       replies: those that were routed to its blocks.
       drafts: of its blocks, by position.
       to_read: the positions of the blocks that the re-read is to take.
@@ -72,6 +89,7 @@ class Split:
     description: bytes
     stored_bytes: int = 0
     blocks: Sequence[BlockSummary] = ()
+    kept: Sequence[KeptBlock] = ()
     replies: RoutedReplies = dataclasses.field(default_factory=RoutedReplies)
     drafts: Mapping[int, Draft] = dataclasses.field(default_factory=dict)
     to_read: Sequence[int] = ()
@@ -86,6 +104,11 @@ class Split:
     def size(self) -> int:
         """Its own encoded bytes."""
         return len(structs.pack(self))
+
+    @property
+    def kept_bytes(self) -> int:
+        """How many of those are its kept keys."""
+        return sum(len(structs.pack(block)) for block in self.kept)
 
     def receipt(self, step: int) -> Tally:
         """A new tally, which says that a step has read this split."""

@@ -91,7 +91,7 @@ class BlockNgrams:
 
     def noting_keys(self, batches: Iterable[AnnotatedBatch]) -> Iterator[AnnotatedBatch]:
         for annotated in batches:
-            columns, annotation = annotated.keys[0]
+            columns, annotation, _ = annotated.keys[0]
             assert annotation.in_reference is not None
             shared = np.flatnonzero(annotation.in_reference)
             if len(shared):
