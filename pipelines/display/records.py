@@ -17,6 +17,8 @@ def describe_records(summary: Summary) -> Iterator[str]:
         yield from _top_ngrams(summary)
     else:
         yield from top_keys(summary)
+    if "near" in summary:
+        yield from _families(summary["near"])
 
 
 def _top_ngrams(summary: Summary) -> Iterator[str]:
@@ -24,8 +26,6 @@ def _top_ngrams(summary: Summary) -> Iterator[str]:
     rows = [(f"{top['count']:,}", shortened(key_text(top["key"]))) for top in summary["top_keys"]]
     yield ""
     yield from columns([("removed", "with the n-gram"), *rows], "><")
-    if "near" in summary:
-        yield from _families(summary["near"])
 
 
 def removals(summary: Summary) -> Iterator[str]:
@@ -93,6 +93,7 @@ def _figures(summary: Summary) -> Iterator[Figure]:
         yield from _near_figures(summary["near"])
     if "matches" in summary:
         yield "matches", f"{summary['matches']:,}"
-    if units := summary.get("units"):
+    if "units" in summary:
+        units = summary["units"]
         removed = f"{units['removed']:,} removed ({size(units['bytes_removed'])})"
         yield "units", f"{units['kept']:,} kept, {removed}"

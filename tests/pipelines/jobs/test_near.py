@@ -14,6 +14,7 @@ from record_support import CROWDED, write
 import freqbeam as calls
 from freqbeam.algorithms.cost import sizing
 from freqbeam.pipelines import LocalRunner
+from freqbeam.pipelines.display.records import describe_records
 from freqbeam.transforms import Deduplicate, Files
 from freqbeam.transforms.engine.near import finding
 from freqbeam.transforms.engine.near.search import Outbox
@@ -153,6 +154,7 @@ def test_a_family_of_any_size_costs_one_sketch_for_each_block(tmp_path):
     summary = result_of(*job, "--no-cache")
     assert summary["kept"] == 1
     assert summary["near"]["families"][0]["records"] == 2999
+    assert list(describe_records(summary))[-1].split()[:2] == ["2,999", "near"]
     assert summary["near"]["pairs_checked"] < 2 * 3000
     assert summary["shuffle_bytes"] < 300 * 3000
     assert summary["read_bytes"] < 4 * summary["input"]["bytes"]
