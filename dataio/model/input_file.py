@@ -1,9 +1,11 @@
 """A file's stored bytes. What a reader looked at beforehand is not fetched again."""
 
 import io
-from collections.abc import Iterable
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from typing import BinaryIO, cast
 
+from freqbeam.dataio.model.batch import BATCH_BYTES
 from freqbeam.dataio.model.listed_file import ListedFile
 from freqbeam.dataio.storage import is_remote
 from freqbeam.dataio.storage.failures import naming_failures
@@ -68,3 +70,21 @@ class InputFile:
         if self.whole is not None:
             return io.BytesIO(self.whole)
         return cast(BinaryIO, RangedFile(self._bytes, keep=keep))
+
+
+def runs_of(
+    files: Iterable[InputFile], likeness: Callable[[InputFile], object]
+) -> Iterator[list[InputFile]]:
+    """The files in order, with consecutive ones of equal `likeness` together, a batch at a time."""
+    for _, alike in itertools.groupby(files, likeness):
+        run: list[InputFile] = []
+        size = 0
+        for file in alike:
+            run.append(file)
+            size += file.listed.size
+            if size >= BATCH_BYTES:
+                yield run
+                run = []
+                size = 0
+        if run:
+            yield run

@@ -1,6 +1,5 @@
 """Reads many tiny CSV files with one header as one file, since each costs more than its rows do."""
 
-import itertools
 import os
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -9,8 +8,7 @@ import numpy as np
 from freqbeam.dataio.formats.common.reader import Reader
 from freqbeam.dataio.formats.csv.dialect import evident_dialect
 from freqbeam.dataio.formats.csv.reader import DelimitedReader
-from freqbeam.dataio.model.batch import BATCH_BYTES
-from freqbeam.dataio.model.input_file import InputFile
+from freqbeam.dataio.model.input_file import InputFile, runs_of
 from freqbeam.dataio.model.whole_records import EncodedRecords
 
 _TINY_FILE = 32 << 10
@@ -18,18 +16,7 @@ _TINY_FILE = 32 << 10
 
 def alike_runs(files: Iterable[InputFile]) -> Iterator[list[InputFile]]:
     """The files in order, with consecutive tiny ones that begin with the same line together."""
-    for _, alike in itertools.groupby(files, _likeness):
-        run: list[InputFile] = []
-        size = 0
-        for file in alike:
-            run.append(file)
-            size += file.listed.size
-            if size >= BATCH_BYTES:
-                yield run
-                run = []
-                size = 0
-        if run:
-            yield run
+    return runs_of(files, _likeness)
 
 
 class Joined:

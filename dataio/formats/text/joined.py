@@ -1,31 +1,18 @@
 """Reads many small files of lines as one file, since each costs more than its lines do."""
 
-import itertools
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Self
 
 from freqbeam.dataio.formats.common.reader import Reader
 from freqbeam.dataio.formats.text.lines import LinesReader
-from freqbeam.dataio.model.batch import BATCH_BYTES
-from freqbeam.dataio.model.input_file import InputFile
+from freqbeam.dataio.model.input_file import InputFile, runs_of
 from freqbeam.dataio.model.whole_records import EncodedRecords
 
 
 def loaded_runs(files: Iterable[InputFile]) -> Iterator[list[InputFile]]:
     """The files in order, with consecutive ones that are in memory together, a batch at a time."""
-    for _, alike in itertools.groupby(files, _likeness):
-        run: list[InputFile] = []
-        size = 0
-        for file in alike:
-            run.append(file)
-            size += file.listed.size
-            if size >= BATCH_BYTES:
-                yield run
-                run = []
-                size = 0
-        if run:
-            yield run
+    return runs_of(files, _likeness)
 
 
 class JoinedLines:
