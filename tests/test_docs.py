@@ -4,6 +4,8 @@ A `python` block must print the `text` block that follows it, or nothing. A `tom
 under the name in its first line.
 """
 
+import argparse
+import importlib
 import os
 import re
 import subprocess
@@ -79,3 +81,13 @@ def test_every_public_name_exists_and_is_documented(package):
     for name in module.__all__:
         assert getattr(module, name).__doc__, name
         assert re.search(rf"`{name}\b", manual), name
+
+
+@pytest.mark.parametrize("command", ["count", "dedup", "filter", "sketch", "compare", "nightly"])
+def test_every_flag_is_documented(command):
+    parser = argparse.ArgumentParser(add_help=False)
+    importlib.import_module(f"freqbeam.pipelines.cli.commands.{command}").add_arguments(parser)
+    manual = "".join(page.read_text() for page in ROOT.glob("docs/*.md"))
+    flags = set(re.findall(r"^  (--[\w-]+)", parser.format_help(), re.MULTILINE))
+    assert flags
+    assert flags - set(re.findall(r"--[\w-]+", manual)) == set()

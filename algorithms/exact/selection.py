@@ -155,6 +155,7 @@ class Selection:
             raise OptionError("`count_column` is one count a record, and `unit` gives it several")
 
     def admits(self, count: int) -> bool:
+        """Whether a key with this count keeps any record. The job's proof holds `fates` to this."""
         is_too_frequent = self.max_count is not None and count > self.max_count
         return count >= (self.min_count or 0) and not is_too_frequent
 
@@ -164,6 +165,7 @@ class Selection:
         counts: Integers,
         in_reference: Mask | None,
     ) -> Bytes:
+        """The Fate of each record, from what the passes say of its key."""
         fates = np.zeros(len(counts), np.uint8)
         if self.min_count is not None:
             fates[counts < self.min_count] = Fate.TOO_RARE

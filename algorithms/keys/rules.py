@@ -1,4 +1,8 @@
-"""How a record's value becomes its keys. Results and sketches record these rules."""
+"""How a record's value becomes its keys. Results and sketches record these rules.
+
+A rule either *respells* a value, as `lower` does, or *cuts* keys out of it, as `tokens` does. This
+file declares the rules, and `dataio/keys/extraction.py` applies them to whole columns.
+"""
 
 import dataclasses
 import unicodedata

@@ -22,8 +22,13 @@ from harness import result_of, write_lines
 
 import freqbeam
 from freqbeam.algorithms import FormatError, InputError, OptionError
+from freqbeam.algorithms.exact.selection import Selection
+from freqbeam.algorithms.options import options_of
 from freqbeam.pipelines import load_sketch
 from freqbeam.pipelines.api.calls import placement_of
+from freqbeam.pipelines.jobs.dedup import DedupOptions
+from freqbeam.pipelines.jobs.filter import FilterOptions
+from freqbeam.transforms import Deduplicate, FilterRecords
 
 URLS = ["/a", "/b", "/a", "/c", "/a", "/b"]
 FUNCTIONS = ["count", "dedup", "filter", "sketch", "compare"]
@@ -54,6 +59,21 @@ def test_a_function_has_a_typed_keyword_for_every_flag_of_its_command_and_no_oth
     assert keywords == words - {"except"} | {"except_columns"}
     (typed,) = typing.get_args(function.__annotations__["keywords"])
     assert set(typed.__annotations__) == keywords
+
+
+@pytest.mark.parametrize(
+    ("job", "transform"),
+    [
+        (DedupOptions, Deduplicate),
+        (DedupOptions, Deduplicate.FromBlocks),
+        (FilterOptions, FilterRecords),
+    ],
+)
+def test_a_transform_takes_every_option_by_which_its_job_selects(job, transform):
+    selecting = {option.name for option in options_of(Selection)}
+    offered = {option.name for option in job.offered()} & selecting
+    assert offered
+    assert offered <= set(inspect.signature(transform).parameters)
 
 
 def test_the_functions_and_the_jobs_know_nothing_of_the_command_line():
