@@ -1,4 +1,8 @@
-"""Whole jobs and the command line. The names in `__all__` are the public ones."""
+"""Whole jobs, and their front ends. The names in `__all__` are the public ones.
+
+Read `jobs/count.py` first. `cli/`, `api/` and `nightly/` each build a job's options and run it. The
+job has `graphs/` build its Beam pipeline and `launch/` run that, and `display/` shows the outcome.
+"""
 
 from typing import TYPE_CHECKING
 

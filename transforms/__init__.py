@@ -1,7 +1,8 @@
 """The public Beam transforms, which are the names in `__all__`.
 
 `histogram.py` counts, and is the file to read first. `records.py` gives records back, `lookups.py`
-and `tables.py` use and store a table, and `sketches.py` estimates. All are built on `engine/`.
+and `tables.py` use and store a table, and `sketches.py` estimates. `groups.py` counts by group, and
+`comparison.py` compares two inputs. All are built on `engine/`.
 """
 
 from typing import TYPE_CHECKING

@@ -103,11 +103,11 @@ def _last_limb(data: Bytes, at: int, size: int) -> Word:
 
 @helper
 def _evaluate(
-    data: Bytes, at: int, end: int, powers: Words, table: Words, a_low: Word, b_low: Word
+    data: Bytes, at: int, end: int, powers: Words, multipliers: Words, a_low: Word, b_low: Word
 ) -> tuple[Word, Word]:
     """Both polynomials on at most one run of limbs, added to the given constant terms."""
     if end - at >= LEAST_BYTES and end + CHUNK <= len(data):
-        a, b = add_products(address(data, at), end - at, address(table, 0))
+        a, b = add_products(address(data, at), end - at, address(multipliers, 0))
         return reduce_mersenne(ZERO, a + a_low), reduce_mersenne(ZERO, b + b_low)
     a_high = b_high = ZERO
     exponent = ONE
@@ -125,7 +125,13 @@ def _evaluate(
 
 @kernel
 def _hash(
-    data: Bytes, offsets: Offsets, nulls: Mask, powers: Words, table: Words, high: Words, low: Words
+    data: Bytes,
+    offsets: Offsets,
+    nulls: Mask,
+    powers: Words,
+    multipliers: Words,
+    high: Words,
+    low: Words,
 ) -> None:
     for key in range(len(high)):
         start = offsets[key]
@@ -137,13 +143,13 @@ def _hash(
         a = b = ZERO
         while end - start > _RUN_BYTES:  # Horner's rule over whole runs, from the last one
             at = start + (end - start - 1) // _RUN_BYTES * _RUN_BYTES
-            a, b = _evaluate(data, at, end, powers, table, a, b)
+            a, b = _evaluate(data, at, end, powers, multipliers, a, b)
             a = multiply_add_mersenne(a, powers[_RUN], ZERO)
             b = multiply_add_mersenne(b, powers[_SECOND + u64(_RUN)], ZERO)
             end = at
         a = a + powers[0] + tag
         b = b + powers[_SECOND] + tag
-        high[key], low[key] = _evaluate(data, start, end, powers, table, a, b)
+        high[key], low[key] = _evaluate(data, start, end, powers, multipliers, a, b)
     for key in range(len(high)):  # a loop of its own, which the compiler can make into vectors
         low[key] = mix(low[key])
         high[key] = mix(high[key] + low[key])

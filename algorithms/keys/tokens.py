@@ -16,15 +16,15 @@ from freqbeam.algorithms.kernels.words import i64, load_word, store_word, u64
 from freqbeam.algorithms.keys.canonical import KeyBuffer
 from freqbeam.algorithms.keys.characters import ASCII_END, NOT_SPACE, WORD, characters_for, decode
 
-KEYS_PER_PIECE = 1 << 16
-BYTES_PER_PIECE = 2 << 20
+KEYS_PER_BATCH = 1 << 16
+BYTES_PER_BATCH = 2 << 20
 _CLASS_OF_RUNS = {"whitespace": NOT_SPACE, "words": WORD}
 _SPACE = 0x20
 _STRIDE = 32  # bytes are copied this many at a time, so every buffer has as many to spare
 
 
 class Ngrams(NamedTuple):
-    """A *piece*: as many n-grams as are made at one time.
+    """A batch of n-grams, as many as are made at one time.
 
     Key i is `data[offsets[i]:offsets[i + 1]]`, and comes from the record `rows[i]`.
     """
@@ -43,25 +43,25 @@ class _Tokens(NamedTuple):
 
 
 def ngrams(records: KeyBuffer, tokens: str, n: int) -> Iterator[Ngrams]:
-    """Each run of n tokens within a record, in order and in pieces. No record may be null.
+    """Each run of n tokens within a record, in order and in batches. No record may be null.
 
-    A piece has at most `KEYS_PER_PIECE` keys, and at most `BYTES_PER_PIECE` unless it is one key.
+    A batch has at most `KEYS_PER_BATCH` keys, and at most `BYTES_PER_BATCH` unless it is one key.
     """
     gap = int(tokens in _CLASS_OF_RUNS)
     for window in _windows(records, tokens, overlap=n - 1):
         first = 0
         end = len(window.rows) - n + 1
         while first < end:
-            room = max(BYTES_PER_PIECE, window.starts[first + n] - window.starts[first])
-            piece = Ngrams(
+            room = max(BYTES_PER_BATCH, window.starts[first + n] - window.starts[first])
+            batch = Ngrams(
                 np.empty(room + _STRIDE, np.uint8),
                 np.empty(end - first + 1, np.int32),
                 np.empty(end - first, np.int64),
             )
-            first, count = _join(*window, first, n, gap, *piece)
+            first, count = _join(*window, first, n, gap, *batch)
             if count:
-                size = piece.offsets[count]
-                yield Ngrams(piece.data[:size], piece.offsets[: count + 1], piece.rows[:count])
+                size = batch.offsets[count]
+                yield Ngrams(batch.data[:size], batch.offsets[: count + 1], batch.rows[:count])
 
 
 def _windows(records: KeyBuffer, tokens: str, overlap: int) -> Iterator[_Tokens]:
@@ -70,7 +70,7 @@ def _windows(records: KeyBuffer, tokens: str, overlap: int) -> Iterator[_Tokens]
     offsets = records.offsets
     classes = characters_for(data[offsets[0] : offsets[-1]]).classes
     joined = np.empty(offsets[-1] - offsets[0] + len(offsets) + _STRIDE, np.uint8)
-    capacity = min(KEYS_PER_PIECE + overlap, len(joined))
+    capacity = min(KEYS_PER_BATCH + overlap, len(joined))
     starts = np.zeros(capacity + 1, np.int64)
     rows = np.empty(capacity, np.int64)
     row = 0

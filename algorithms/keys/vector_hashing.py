@@ -61,9 +61,9 @@ def coefficients(powers: Sequence[Sequence[int]]) -> Words:
     return parts.transpose(2, 1, 0, 4, 3).ravel()
 
 
-def _add_products_in_python(source: int, size: int, table: int) -> tuple[Word, ...]:
+def _add_products_in_python(source: int, size: int, multipliers: int) -> tuple[Word, ...]:
     data = ctypes.string_at(source, size)
-    factors = memoryview(ctypes.string_at(table, 8 * 8 * MOST_LIMBS)).cast("Q")
+    factors = memoryview(ctypes.string_at(multipliers, 8 * 8 * MOST_LIMBS)).cast("Q")
     sums = [0, 0]
     for index, start in enumerate(range(0, size, LIMB_BYTES)):
         limb = int.from_bytes(data[start : start + LIMB_BYTES], "little")
@@ -74,7 +74,7 @@ def _add_products_in_python(source: int, size: int, table: int) -> tuple[Word, .
 
 
 @intrinsic(twin=_add_products_in_python)
-def add_products(_: object, source: NumbaType, size: NumbaType, table: NumbaType) -> Lowering:
+def add_products(_: object, source: NumbaType, size: NumbaType, multipliers: NumbaType) -> Lowering:
     """For each polynomial, a word that equals the sum of limbs times powers, modulo the prime.
 
     `source` is the address of at most MOST_LIMBS limbs, after which CHUNK more bytes are read.
@@ -83,8 +83,8 @@ def add_products(_: object, source: NumbaType, size: NumbaType, table: NumbaType
     def build(
         context: Context, builder: Builder, signature: Signature, arguments: Sequence[Value]
     ) -> Value:
-        source, size, table = arguments
-        table = builder.inttoptr(table, _WORDS.as_pointer())
+        source, size, multipliers = arguments
+        multipliers = builder.inttoptr(multipliers, _WORDS.as_pointer())
         before = builder.block
         loop = builder.append_basic_block()
         after = builder.append_basic_block()
@@ -96,7 +96,7 @@ def add_products(_: object, source: NumbaType, size: NumbaType, table: NumbaType
         done = builder.mul(step, _WORD(LIMB_BYTES * _LANES))
         left = builder.sub(size, done)
         digits = _digits(builder, builder.add(source, done), left)
-        row = builder.gep(table, [builder.mul(step, _WORD(len(sums) * len(digits)))])
+        row = builder.gep(multipliers, [builder.mul(step, _WORD(len(sums) * len(digits)))])
         totals = [
             _add_to(builder, total, digits, builder.gep(row, [_WORD(number * len(digits))]))
             for number, total in enumerate(sums)

@@ -250,15 +250,15 @@ def _groups(reads: Sequence[Read]) -> list[_Group]:
     groups: list[_Group] = [((), None)]
     for found in reads:
         if found.forms is None:
-            groups = [((*known, *found.arrays), rows) for known, rows in groups]
+            groups = [((*earlier, *found.arrays), rows) for earlier, rows in groups]
             continue
         finer: list[_Group] = []
-        for known, rows in groups:
+        for earlier, rows in groups:
             of_rows = found.forms if rows is None else found.forms[rows]
             for form in (forms.MISSING, *found.arrays):
                 chosen = np.flatnonzero(of_rows == form)
                 if len(chosen):
-                    finer.append(((*known, form), chosen if rows is None else rows[chosen]))
+                    finer.append(((*earlier, form), chosen if rows is None else rows[chosen]))
         groups = finer
     return groups
 

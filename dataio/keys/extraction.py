@@ -135,7 +135,7 @@ def _slices(values: pa.Array) -> Iterator[tuple[int, int]]:
         yield 0, len(values)
         return
     sizes = pc.binary_length(values.dictionary).take(values.indices).to_numpy()
-    run_of_row = np.cumsum(sizes, dtype=np.int64) // tokens.BYTES_PER_PIECE
+    run_of_row = np.cumsum(sizes, dtype=np.int64) // tokens.BYTES_PER_BATCH
     starts = np.flatnonzero(np.diff(run_of_row, prepend=-1)).tolist()
     yield from itertools.pairwise([*starts, len(values)])
 

@@ -96,7 +96,7 @@ def check_rules(spec: ReadSpec) -> list[str]:
     if spec.pools_columns:
         return []
     if spec.is_keyed_by_record:
-        raise OptionError(f"`{rule}` applies to one column of a table: name it with `key`")
+        raise OptionError(f"`{rule}` applies to one column only: name it with `key`")
     if spec.has_separate_columns:
         raise OptionError(f"`{rule}` cannot apply to several `each` columns; give one as `key`")
     return [f"`{rule}` applies to the last key column, {spec.columns[-1]!r}"]

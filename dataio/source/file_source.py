@@ -105,7 +105,7 @@ def _with_same_record_columns(sources: Sequence[FileSource]) -> tuple[FileSource
     agreements = [one.spec.agreement for one in sources if one.spec.agreement.record_columns]
     if len({agreement.by_line for agreement in agreements}) > 1:
         raise InputError(
-            "one input holds lines and another a table, so whole records cannot be compared; "
+            "one input holds lines and another columns, so whole records cannot be compared; "
             "name the columns to compare with `key`"
         )
     names = united(agreement.record_columns for agreement in agreements)

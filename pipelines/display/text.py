@@ -1,4 +1,4 @@
-"""Small pieces of layout: aligned columns, sizes and keys."""
+"""Layout for a terminal: aligned columns, sizes and keys."""
 
 from collections.abc import Mapping, Sequence
 

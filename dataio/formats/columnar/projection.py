@@ -1,4 +1,7 @@
-"""Gives the columns of one file the names, types and order that its lakehouse table has."""
+"""Gives the columns of one file the names, types and order that its lakehouse table has.
+
+"Table" in this file always means that lakehouse table.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

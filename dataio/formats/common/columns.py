@@ -195,8 +195,8 @@ def distinct_names(names: Sequence[str]) -> list[str]:
 def check_comparable(reader: Reader, by_line: bool) -> None:
     """Refuses a file of lines among files of columns, and the reverse."""
     if reader.by_line != by_line:
-        this = "lines" if reader.by_line else "a table"
-        others = "lines" if by_line else "tables"
+        this = "lines" if reader.by_line else "columns"
+        others = "lines" if by_line else "columns"
         raise InputError(
             f"{reader.listed.path}: this holds {this} and other files hold {others}, so whole "
             "records cannot be compared; name the columns to compare with `key`"

@@ -16,6 +16,7 @@ import pytest
 from freqbeam.algorithms.errors import FormatError, OptionError
 from freqbeam.algorithms.keys import tokens
 from freqbeam.algorithms.keys.rules import TOKENS, KeyRules, rules_of
+from freqbeam.algorithms.options import options_of
 from freqbeam.dataio.keys.extraction import extract_keys
 from freqbeam.dataio.model.files import Files
 
@@ -100,8 +101,8 @@ def check(records, **rules):
 @pytest.mark.parametrize("seed", range(200))
 def test_random_records_under_random_rules(seed, monkeypatch):
     draw = random.Random(seed)
-    monkeypatch.setattr(tokens, "KEYS_PER_PIECE", draw.choice([1, 2, 7, 1000]))
-    monkeypatch.setattr(tokens, "BYTES_PER_PIECE", draw.choice([1, 10, 100, 10_000]))
+    monkeypatch.setattr(tokens, "KEYS_PER_BATCH", draw.choice([1, 2, 7, 1000]))
+    monkeypatch.setattr(tokens, "BYTES_PER_BATCH", draw.choice([1, 10, 100, 10_000]))
     kind = draw.choice([None, *TOKENS])
     match = draw.choice([None, None, None, r"[^a]+", r"(\S+)\s(.)", r"Σ(.*)", r"(a)|Z"])
     rules = KeyRules(
@@ -280,3 +281,31 @@ Files("in.txt", lower=True, tokens="words")
 assert not {"pyarrow", "llvmlite"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+# For each rule, arguments under which it changes `RULED_VALUE`. A new rule needs a line here.
+RULED_VALUE = " Ｏne  two\nthree".encode()
+RULE_EXAMPLES = {
+    "unit": {"unit": "lines"},
+    "match": {"match": "t.o"},
+    "normalize": {"normalize": "nfkc"},
+    "lower": {"lower": True},
+    "squeeze": {"squeeze": True},
+    "tokens": {"tokens": "words"},
+    "ngrams": {"tokens": "words", "ngrams": 2},
+}
+
+
+@pytest.mark.parametrize(
+    "name", [rule.name for rule in options_of(KeyRules) if rule.name != "except_columns"]
+)
+def test_every_rule_is_offered_applied_described_and_stored(name):
+    rules = Files("in.txt", **RULE_EXAMPLES[name]).rules
+    found = extract_keys(pa.array([RULED_VALUE]), rules)
+    keys = [key for some in found for key in some.keys.to_pylist()]
+    assert rules.changes_values, "name the rule in `respells` or `cutting`"
+    assert keys != [RULED_VALUE], "apply the rule in `extraction.py`"
+    if not rules.cutting:
+        assert keys == [rules.respell(RULED_VALUE)], "a look-up must respell a key alike"
+    assert rules.describe() != KeyRules().describe()
+    assert rules_of(rules.stored()) == rules

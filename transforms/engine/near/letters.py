@@ -1,4 +1,4 @@
-"""What blocks write to each other in a search for near-duplicates."""
+"""The messages, or letters, that blocks send each other in a search for near-duplicates."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""What is made of the counts: rows, records, groups, top keys and sketches.
+"""What is made of the counts: rows, records, top keys and sketches.
 
 The passes keep no keys, so an output reads the blocks again. Each is a Consumer of blocks whose
 records carry their key's count: read `consumer.py` first. `reread.py` runs a consumer after the

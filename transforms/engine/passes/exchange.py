@@ -131,7 +131,10 @@ def awaiting_replies(split: Split) -> tuple[int, ToSplit]:
 
 
 def letter(block: int, body: bytes) -> tuple[int, ToSplit]:
-    """Any other message for a block. JoinReplies puts it in the `mail` of the block's split."""
+    """A *letter* is any message for a block that is not a partition's reply.
+
+    JoinReplies puts it in the `mail` of the block's split.
+    """
     return split_of(block), ToSplit(_LETTER_MARK + wire.numbers(position_of(block)) + body)
 
 

@@ -112,7 +112,7 @@ class Decide(PartitionStep):
 
 
 class FinishPartition(PartitionStep):
-    """Applies the verdicts to a partition's layers. This is where a collision is repaired."""
+    """Applies the verdicts to a partition's layers, which corrects the counts that collided."""
 
     outputs = output_types(table=tuple[int, TableShard], tally=Tally)
 
