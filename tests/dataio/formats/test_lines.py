@@ -161,7 +161,7 @@ def test_text_with_no_blank_line_is_too_long_a_paragraph(tmp_path):
     ("content", "format"),
     [
         (b">sp|P69905 alpha\r\nMVLSPADKTNVKAAWGKVGA\r\nHAGEYGAEAL\r\n", "FASTA"),
-        (gzip.compress(b">chr1\nNNNNacgtACGT\n"), "FASTA"),
+        (gzip.compress(b">chr1\nNNNNacgtACGT\n", mtime=0), "FASTA"),
         (b"@read 1\nGATTTGGGGTTC\n+\n!''*((((***+\n", "FASTQ"),
         (b"> a quotation\nThanks\n", None),
         (b"@ada\nhello\n@bo\nhello\n", None),

@@ -28,7 +28,7 @@ def with_units_that(stay, rows, unit):
     return [row | {"text": SEPARATORS[unit].join(units)} for row, units in pairs if units]
 
 
-@pytest.mark.parametrize(("extension", "unit"), zip(FORMATS, [*SEPARATORS] * 3, strict=True))
+@pytest.mark.parametrize(("extension", "unit"), list(zip(FORMATS, [*SEPARATORS] * 3, strict=True)))
 def test_each_unit_that_came_earlier_is_removed(tmp_path, monkeypatch, extension, unit):
     monkeypatch.setattr(record_keys, "BATCH_ROWS", 50)  # a batch's units then fill several
     source, out = tmp_path / f"in.{extension}", tmp_path / "out"
@@ -108,7 +108,9 @@ def ngrams(text, n=3):
     return [tuple(words[at : at + n]) for at in range(len(words) - n + 1)]
 
 
-@pytest.mark.parametrize(("extension", "is_small"), zip(FORMATS, [True, False] * 3, strict=True))
+@pytest.mark.parametrize(
+    ("extension", "is_small"), list(zip(FORMATS, [True, False] * 3, strict=True))
+)
 def test_records_that_overlap_a_reference_are_dropped(tmp_path, monkeypatch, extension, is_small):
     if not is_small:
         monkeypatch.setattr(sizing, "SHARED_CELLS_LIMIT", 0)
