@@ -14,6 +14,8 @@ FORMAT_VERSION = 1
 
 
 class Envelope(NamedTuple):
+    """A stored file's contents. `family` says what it is, such as a table shard or a sketch."""
+
     family: str
     header: dict[str, Any]
     payload: bytes

@@ -22,12 +22,14 @@ FINGERPRINTS_PER_KEY = 256
 GROUP = 16
 
 
-class Exchange(NamedTuple):
+class Intersection(NamedTuple):
+    """How many keys two samples share, and the bytes that it took to find that out."""
+
     common: int
     bytes_sent: int
 
 
-def intersect(alice: SortedCounts, bob: SortedCounts, seed: int) -> Exchange:
+def intersect(alice: SortedCounts, bob: SortedCounts, seed: int) -> Intersection:
     """Plays both sides, on cells with fine bits, and counts the messages of both."""
     common = 0
     sent = len(wire.numbers(len(alice), len(bob)))
@@ -47,7 +49,7 @@ def intersect(alice: SortedCounts, bob: SortedCounts, seed: int) -> Exchange:
         common += int(verdict[her_groups].sum())
         alice = alice[~verdict[her_groups]]
         bob = bob[~verdict[his_groups]]
-    return Exchange(common, sent)
+    return Intersection(common, sent)
 
 
 def _hashed(side: SortedCounts, size: int, seed: int, purpose: str) -> Words:

@@ -5,7 +5,12 @@ import functools
 from collections.abc import Callable, Iterator
 
 from freqbeam.algorithms.errors import InputError
-from freqbeam.dataio.discovery.lakehouse.table_formats import LOGS, LiveFile, Snapshot, Table
+from freqbeam.dataio.discovery.lakehouse.table_formats import (
+    LOGS,
+    LakehouseTable,
+    LiveFile,
+    Snapshot,
+)
 from freqbeam.dataio.discovery.patterns import EVERYTHING
 from freqbeam.dataio.discovery.walk import TablePart
 from freqbeam.dataio.model.listed_file import ListedFile
@@ -56,7 +61,7 @@ class Snapshots:
         stop = bisect.bisect_right(paths, prefix, key=lambda path: path[: len(prefix)])
         return [path for path in paths[start:stop] if part.pattern.matches(path[len(prefix) :])]
 
-    def _note_lost_order(self, table: Table, files: list[LiveFile]) -> None:
+    def _note_lost_order(self, table: LakehouseTable, files: list[LiveFile]) -> None:
         if any(file.is_rewritten for file in files):
             cause = "compaction, an update or a delete has rewritten some of its files"
         elif sum(file.is_place_guessed for file in files) > 1:
@@ -68,7 +73,7 @@ class Snapshots:
             "to be sure of a key's latest record, give a column of times, as in `keep='max:COL'`"
         )
 
-    def _agreed_snapshot(self, table: Table) -> Snapshot:
+    def _agreed_snapshot(self, table: LakehouseTable) -> Snapshot:
         """The snapshot, provided that no other log in the folder contradicts it."""
         if not table.other_logs:
             return self._read_log(table)
@@ -76,7 +81,8 @@ class Snapshots:
             snapshot = self._read_log(table)
             others = [log for log in table.other_logs if LOGS[log] not in snapshot.mirrored_as]
             agree = all(
-                snapshot.has_same_rows(self._read_log(Table(table.root, log))) for log in others
+                snapshot.has_same_rows(self._read_log(LakehouseTable(table.root, log)))
+                for log in others
             )
         except InputError as error:
             raise _several_logs(table, f"cannot be compared ({error})") from error
@@ -84,7 +90,7 @@ class Snapshots:
             raise _several_logs(table, "disagree, so one is out of date")
         return snapshot
 
-    def _read_log(self, table: Table) -> Snapshot:
+    def _read_log(self, table: LakehouseTable) -> Snapshot:
         # Imported late, since they load Arrow.
         from freqbeam.dataio.discovery.lakehouse import delta, iceberg, spark
 
@@ -97,7 +103,7 @@ class Snapshots:
         raise table.refusal("keeps old versions of its rows, and freqbeam cannot read its log")
 
 
-def _several_logs(table: Table, trouble: str) -> InputError:
+def _several_logs(table: LakehouseTable, trouble: str) -> InputError:
     formats = [LOGS[log] for log in (table.log, *table.other_logs)]
     choices = [f"{table.root}#{name.lower()}" for name in formats if name != "Hudi"]
     return InputError(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from freqbeam.algorithms.errors import InputError
 from freqbeam.dataio import storage
 from freqbeam.dataio.discovery.lakehouse import table_formats
-from freqbeam.dataio.discovery.lakehouse.table_formats import Table
+from freqbeam.dataio.discovery.lakehouse.table_formats import LakehouseTable
 from freqbeam.dataio.discovery.patterns import EVERYTHING, WILDCARD, Pattern, is_hidden
 from freqbeam.dataio.storage import directories
 
@@ -23,7 +23,7 @@ class MissingInputError(InputError):
 class TablePart(NamedTuple):
     """A lakehouse table's files that match a pattern below `start`, or the one file `start`."""
 
-    table: Table
+    table: LakehouseTable
     start: str
     pattern: Pattern | None
 
@@ -108,12 +108,12 @@ class Walker:
             raise MissingInputError(f"{path}: the folder is empty")
         return found
 
-    def table_above(self, folder: str) -> Table | None:
+    def table_above(self, folder: str) -> LakehouseTable | None:
         """The lakehouse table that a folder is, or lies in."""
         tables = map(self.table_at, directories.folders_from(self.tree.real_folder(folder)))
         return next(filter(None, tables), None)
 
-    def _table_at(self, folder: str) -> Table | None:
+    def _table_at(self, folder: str) -> LakehouseTable | None:
         try:
             return table_formats.table_at(self.tree, folder)
         except PermissionError:  # leave to read a prefix seldom extends to the prefixes above it

@@ -13,6 +13,8 @@ from freqbeam.pipelines.jobs.records import KEEPING, RecordOptions, select
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DedupOptions(RecordOptions):
+    """The options of `dedup`. Most are declared in `RecordOptions` and in `Selection`."""
+
     selection: Selection = group(
         Selection, KEEPING, without=["max_overlap", "overlap_column"], first_only=True
     )

@@ -12,6 +12,8 @@ from freqbeam.pipelines.jobs.records import KEEPING, RecordOptions, select
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FilterOptions(RecordOptions):
+    """The options of `filter`. Most are declared in `RecordOptions` and in `Selection`."""
+
     selection: Selection = group(Selection, KEEPING, without=["keep", "near"])
 
     def __post_init__(self) -> None:

@@ -25,6 +25,8 @@ class _SketchOutput(JobOptions):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SketchOptions(_SketchOutput):
+    """The options of `sketch`."""
+
     like: str | None = option(
         None, PATH, "take the settings from this sketch, so as to fit it", metavar="FILE"
     )
@@ -34,6 +36,8 @@ class SketchOptions(_SketchOutput):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class MergeOptions(_SketchOutput):
+    """The options of `merge`, whose inputs are sketches."""
+
     placement_options = ()  # it runs no pipeline
 
     paths: Sequence[str]

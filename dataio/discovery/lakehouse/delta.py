@@ -17,9 +17,9 @@ from freqbeam.dataio import storage
 from freqbeam.dataio.discovery.lakehouse.delta_commits import Commit, commits_of
 from freqbeam.dataio.discovery.lakehouse.table_formats import (
     EXPORT,
+    LakehouseTable,
     LiveFile,
     Snapshot,
-    Table,
     local_or_url,
 )
 from freqbeam.dataio.formats.columnar.table_schema import Origin, pack_columns, pack_value
@@ -49,7 +49,7 @@ _VARIANT = re.compile(r'"(type|elementType|keyType|valueType)":\s*"variant"')
 _MIRRORS = ("Iceberg", "Hudi")  # whose logs UniForm can derive from Delta's
 
 
-def read_snapshot(table: Table, tree: directories.Tree, *, by_commit: bool) -> Snapshot:
+def read_snapshot(table: LakehouseTable, tree: directories.Tree, *, by_commit: bool) -> Snapshot:
     """The Delta table as of its last commit. Only `by_commit` finds the places of its files."""
     with table.reading_log(), _on_local_disk(table) as folder:
         from deltalake import DeltaTable
@@ -80,7 +80,7 @@ def read_snapshot(table: Table, tree: directories.Tree, *, by_commit: bool) -> S
     return Snapshot(files, TableSchema(table.root, columns), tuple(schema.names), mirrored_as)
 
 
-def _known_features(table: Table, log: "DeltaTable") -> set[str]:
+def _known_features(table: LakehouseTable, log: "DeltaTable") -> set[str]:
     """The features that a reader must know. Raises InputError if we do not."""
     features = set(log.protocol().reader_features or ())
     unknown = features - _KNOWN_FEATURES
@@ -107,7 +107,7 @@ def _live_file(
     return LiveFile(partition, (commit.version,), is_rewritten=commit.is_rewrite)
 
 
-def _check_no_vectors(table: Table, added: pa.Table) -> None:
+def _check_no_vectors(table: LakehouseTable, added: pa.LakehouseTable) -> None:
     if "deletion_vector" not in added.column_names:
         raise table.refusal("may have deletion vectors", "upgrade deltalake, which will then tell")
     if added["deletion_vector"].null_count < added.num_rows:
@@ -128,18 +128,18 @@ def _origin(mapping: str, partitions: list[pa.Field], field: pa.Field, is_outer:
     return Origin(id_, (physical.decode(),), ignores_case=True)
 
 
-def _partition_values(added: pa.Table, field: pa.Field) -> list[bytes | None]:
+def _partition_values(added: pa.LakehouseTable, field: pa.Field) -> list[bytes | None]:
     values = pc.struct_field(added["partition"], [field.name]).to_pylist()
     return [pack_value(value, field.type) for value in values]
 
 
-def _locate(table: Table, uri: str) -> str:
+def _locate(table: LakehouseTable, uri: str) -> str:
     path = urllib.parse.unquote(local_or_url(uri))
     return path if storage.is_remote(path) or os.path.isabs(path) else f"{table.root}/{path}"
 
 
 @contextmanager
-def _on_local_disk(table: Table) -> Iterator[str]:
+def _on_local_disk(table: LakehouseTable) -> Iterator[str]:
     """The Delta table's folder, or one with a copy of its log since the last checkpoint.
 
     The library has clients of its own, which know neither Beam's options nor all of its stores.

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from freqbeam.dataio import storage
-from freqbeam.dataio.discovery.lakehouse.table_formats import Table
+from freqbeam.dataio.discovery.lakehouse.table_formats import LakehouseTable
 from freqbeam.dataio.storage import directories
 from freqbeam.dataio.storage.threads import in_threads
 
@@ -24,7 +24,7 @@ class Commit(NamedTuple):
 
 
 def commits_of(
-    table: Table, tree: directories.Tree, version: int, uris: Collection[str]
+    table: LakehouseTable, tree: directories.Tree, version: int, uris: Collection[str]
 ) -> dict[str, Commit]:
     """The commit of each of these files, if the log still has it, as of one version."""
     missing = {urllib.parse.unquote(uri): uri for uri in uris}
@@ -38,7 +38,7 @@ def commits_of(
 
 
 def _commits_newest_first(
-    table: Table, tree: directories.Tree, last: int
+    table: LakehouseTable, tree: directories.Tree, last: int
 ) -> Iterator[tuple[Commit, set[str]]]:
     def read(version: int) -> tuple[Commit, set[str]]:
         stored = storage.read_bytes(storage.join(table.log_folder, f"{version:020}.json"))

@@ -12,9 +12,9 @@ from freqbeam.dataio import storage
 from freqbeam.dataio.discovery.lakehouse.iceberg_metadata import newest_metadata, read_metadata
 from freqbeam.dataio.discovery.lakehouse.table_formats import (
     EXPORT,
+    LakehouseTable,
     LiveFile,
     Snapshot,
-    Table,
     local_or_url,
 )
 from freqbeam.dataio.formats.columnar.projection import FIELD_ID
@@ -37,7 +37,9 @@ _REWRITE_ALL = (
 )
 
 
-def read_snapshot(table: Table, tree: directories.Tree, note: Callable[[str], object]) -> Snapshot:
+def read_snapshot(
+    table: LakehouseTable, tree: directories.Tree, note: Callable[[str], object]
+) -> Snapshot:
     with table.reading_log():
         from pyiceberg.manifest import DataFileContent
 
@@ -148,7 +150,7 @@ class _LogFile:
         return io.BytesIO(storage.read_bytes(self.location))
 
 
-def _place(table: Table, metadata: "TableMetadata", path: str) -> _Place:
+def _place(table: LakehouseTable, metadata: "TableMetadata", path: str) -> _Place:
     """It may be a copy, but only a metadata file in its usual folder shows where it lies."""
     written_at = local_or_url(metadata.location).rstrip("/")
     folder = directories.split(path)[0]

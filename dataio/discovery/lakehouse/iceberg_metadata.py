@@ -5,7 +5,7 @@ import gzip
 from typing import TYPE_CHECKING
 
 from freqbeam.dataio import storage
-from freqbeam.dataio.discovery.lakehouse.table_formats import ICEBERG_METADATA, Table
+from freqbeam.dataio.discovery.lakehouse.table_formats import ICEBERG_METADATA, LakehouseTable
 from freqbeam.dataio.storage import directories
 from freqbeam.dataio.storage.threads import in_threads
 
@@ -17,7 +17,7 @@ _NAME_IT = "give the metadata file that its catalog names as the input"
 _Series = dict[int, list[str]]  # the paths of metadata files that are numbered alike, by version
 
 
-def newest_metadata(table: Table, tree: directories.Tree) -> str:
+def newest_metadata(table: LakehouseTable, tree: directories.Tree) -> str:
     """The metadata file of the highest version. Any sign of a second history is refused."""
     all_series = _series(table, tree)
     telling = sorted({path for series in all_series for path in _telling_files(series)})
@@ -54,7 +54,7 @@ def read_metadata(path: str) -> "TableMetadata":
     return TableMetadataUtil.parse_raw(text.decode())
 
 
-def _series(table: Table, tree: directories.Tree) -> list[_Series]:
+def _series(table: LakehouseTable, tree: directories.Tree) -> list[_Series]:
     """A Hadoop catalog numbers its files `v1`, `v2`, and every other counts from `00000` anew."""
     hadoops: _Series = collections.defaultdict(list)
     others: _Series = collections.defaultdict(list)

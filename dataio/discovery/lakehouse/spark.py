@@ -11,9 +11,9 @@ import urllib.parse
 
 from freqbeam.dataio import storage
 from freqbeam.dataio.discovery.lakehouse.table_formats import (
+    LakehouseTable,
     LiveFile,
     Snapshot,
-    Table,
     local_or_url,
 )
 from freqbeam.dataio.storage import directories
@@ -22,7 +22,7 @@ from freqbeam.dataio.storage.threads import in_threads
 _BATCH = re.compile(r"(\d+)(\.compact)?")
 
 
-def read_snapshot(table: Table, tree: directories.Tree) -> Snapshot:
+def read_snapshot(table: LakehouseTable, tree: directories.Tree) -> Snapshot:
     live: dict[str, LiveFile] = {}
     places = itertools.count()
     with table.reading_log():
@@ -39,7 +39,7 @@ def read_snapshot(table: Table, tree: directories.Tree) -> Snapshot:
     return Snapshot(live)
 
 
-def _current_batches(table: Table, tree: directories.Tree) -> list[str]:
+def _current_batches(table: LakehouseTable, tree: directories.Tree) -> list[str]:
     """The log's files from the last compact one on."""
     matches = (_BATCH.fullmatch(name) for name, _ in tree.entries(table.log_folder))
     names = {int(found[1]): found[0] for found in matches if found}
@@ -51,7 +51,7 @@ def _current_batches(table: Table, tree: directories.Tree) -> list[str]:
     return [storage.join(table.log_folder, names[number]) for number in numbers]
 
 
-def _locate(table: Table, tree: directories.Tree, uri: str) -> str:
+def _locate(table: LakehouseTable, tree: directories.Tree, uri: str) -> str:
     """A logged file's path. The folder may be a copy, and the log does not say of what."""
     path = urllib.parse.unquote(local_or_url(uri))
     if directories.is_within(path, table.root):

@@ -56,7 +56,7 @@ class Snapshot(NamedTuple):
         return self.files.keys() == other.files.keys() and self.columns == other.columns
 
 
-class Table(NamedTuple):
+class LakehouseTable(NamedTuple):
     """A lakehouse table's folder.
 
     Attributes:
@@ -81,11 +81,11 @@ class Table(NamedTuple):
     def log_folder(self) -> str:
         return storage.join(self.root, self.log)
 
-    def read_as(self, format: str) -> "Table":
+    def read_as(self, format: str) -> "LakehouseTable":
         """The same folder, by the log of this format alone."""
         for log in (self.log, *self.other_logs):
             if LOGS[log].lower() == format:
-                return Table(self.root, log, self.pinned)
+                return LakehouseTable(self.root, log, self.pinned)
         raise InputError(f"{self.root} has no {format.title()} log, but that of {self.format}")
 
     def may_hold(self, path: str) -> bool:
@@ -116,12 +116,12 @@ def may_be_data(path: str) -> bool:
     return path.endswith(_TYPED) or bool(SPARK_DATA.search(path))
 
 
-def table_at(tree: directories.Tree, folder: str) -> Table | None:
+def table_at(tree: directories.Tree, folder: str) -> LakehouseTable | None:
     """The lakehouse table in a folder. Raises PermissionError if a store lets nothing be seen."""
     logs = []
     denied = []
     for log in LOGS:
-        table = Table(folder, log)
+        table = LakehouseTable(folder, log)
         try:
             if _has_log(tree, table):
                 logs.append(log)
@@ -131,7 +131,7 @@ def table_at(tree: directories.Tree, folder: str) -> Table | None:
     if logs:
         # A stream's output may be converted to another format, and nothing is converted to it.
         first, *others = [log for log in logs if LOGS[log] != "Spark"] or logs
-        return Table(folder, first, other_logs=tuple(others))
+        return LakehouseTable(folder, first, other_logs=tuple(others))
     if len(denied) == len(LOGS) - 1:
         raise PermissionError(folder)
     if denied:
@@ -142,7 +142,7 @@ def table_at(tree: directories.Tree, folder: str) -> Table | None:
     return None
 
 
-def _has_log(tree: directories.Tree, table: Table) -> bool:
+def _has_log(tree: directories.Tree, table: LakehouseTable) -> bool:
     """Whether the log is there. A large folder of other things is not listed whole."""
     names = tree.first_names(table.log_folder)
     if names is None:
@@ -156,13 +156,13 @@ def _has_log(tree: directories.Tree, table: Table) -> bool:
     return any(ICEBERG_METADATA.fullmatch(entry.name) for entry in tree.entries(table.log_folder))
 
 
-def table_pinned_by(path: str) -> Table | None:
+def table_pinned_by(path: str) -> LakehouseTable | None:
     """The Iceberg table of a metadata file, wherever that is kept."""
     folder, name = directories.split(path)
     if not ICEBERG_METADATA.fullmatch(name):
         return None
     above, log = directories.split(folder)
-    return Table(above if log == "metadata" else folder, "metadata", path)
+    return LakehouseTable(above if log == "metadata" else folder, "metadata", path)
 
 
 def local_or_url(location: str) -> str:

@@ -33,6 +33,8 @@ _INT_BITS = 0
 
 
 class FirstBatch(NamedTuple):
+    """The rows, stored bytes and codec of the first record batch of an Arrow file."""
+
     rows: int = 0
     stored: int = 0
     compression: str | None = None

@@ -51,6 +51,8 @@ class DataFrame(abc.ABC):
 
 
 class ArrowFrame(DataFrame):
+    """A frame that is an Arrow table already."""
+
     def __init__(self, table: pa.Table) -> None:
         self._table = table
         self.names = table.column_names

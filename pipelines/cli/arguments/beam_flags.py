@@ -35,11 +35,11 @@ def separate_beam_flags(
 def _beam_flag(word: str, later_words: Iterator[str], own_flags: Collection[str]) -> str:
     """One of Beam's flags as one word, with its value if that is the next word."""
     flag = word.split("=")[0]
-    known = beam_options.known_flags()
-    if flag not in known:
-        hint = did_you_mean(flag, own_flags) or did_you_mean(flag, known)
+    beams_flags = beam_options.known_flags()
+    if flag not in beams_flags:
+        hint = did_you_mean(flag, own_flags) or did_you_mean(flag, beams_flags)
         raise OptionError(f"{flag} is a flag of neither this command nor Beam{hint}")
-    if flag != word or known[flag].nargs == 0:
+    if flag != word or beams_flags[flag].nargs == 0:
         return word
     value = next(later_words, "--")
     if value.startswith("--"):

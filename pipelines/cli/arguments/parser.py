@@ -13,6 +13,8 @@ _SHIELD = "\0"  # no argument can hold one
 
 
 class CommandParser(argparse.ArgumentParser):
+    """The parser of one subcommand, whose help opens with examples and whose errors are short."""
+
     def __init__(self, name: str, description: str, examples: Sequence[str]) -> None:
         shown = "".join(f"  {example}\n" for example in examples)
         explanation = textwrap.fill(" ".join(description.split()), _HELP_WIDTH)
@@ -59,9 +61,9 @@ class _Formatter(argparse.RawDescriptionHelpFormatter):
         super().add_usage(usage, [*needed, any_flags], [], prefix)
 
 
-def did_you_mean(word: str, known: Collection[str]) -> str:
+def did_you_mean(word: str, choices: Collection[str]) -> str:
     """A suggestion to end an error with, or "" if nothing is close to the word."""
-    by_stem = {one.lstrip("-"): one for one in known}
+    by_stem = {one.lstrip("-"): one for one in choices}
     stem = word.lstrip("-").lower()
     shuffled = [one for one in by_stem if sorted(one) == sorted(stem)]
     close = difflib.get_close_matches(stem, by_stem, n=1, cutoff=0.7)

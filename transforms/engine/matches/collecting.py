@@ -145,9 +145,11 @@ class BlockMatches:
             is_wanted = slots != MISSING
             is_answered[slots[is_wanted]] = True
             answers.append(as_answers(firsts.filter(is_wanted), slots[is_wanted]))
-            here = np.ones(len(firsts), np.int64)
-            here[is_wanted] += wanted.count[slots[is_wanted]].view(np.int64)
-            offers = firsts.filter(firsts["count"].to_numpy() > here).drop_columns("count")
+            # A first record is offered only if its key also has records in other blocks.
+            records_here = np.ones(len(firsts), np.int64)
+            records_here[is_wanted] += wanted.count[slots[is_wanted]].view(np.int64)
+            offers = firsts.filter(firsts["count"].to_numpy() > records_here)
+            offers = offers.drop_columns("count")
             yield from self._matching.send_by_id(offers, block)
         if self._near:
             near = pa.concat_tables(self._near)

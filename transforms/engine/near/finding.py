@@ -145,14 +145,16 @@ class _Link(Step):
         self._keep = search.job.needs.keep
 
     def process(self, group: tuple[int, Iterable[bytes]]) -> Emitted:
+        _, messages = group
         tally = Tally()
-        sent = [structs.unpack(_SentBands, message) for message in received(group[1], tally)]
+        sent = [structs.unpack(_SentBands, message) for message in received(messages, tally)]
         # The reference comes before the input, and its own records are never dropped.
         sent.sort(key=lambda one: (not one.is_reference, one.partial.block, one.partial.start))
         entries = PartitionBands([one.partial for one in sent])
         input_start = int(entries.edges[sum(one.is_reference for one in sent)])
         firsts = entries.firsts()
         if self._keep.is_ranked and input_start < len(firsts):
+            # `keep` picks the first record of each band, unless the reference has that band.
             groups = firsts[input_start:]
             best = input_start + self._ranks(sent).least(groups, len(firsts))[groups]
             firsts[input_start:] = np.where(groups < input_start, groups, best)
@@ -165,10 +167,10 @@ class _Link(Step):
         parts = []
         for one in sent:
             if not one.is_reference:
-                alike = Ranks.worst(len(one.partial.rows))
-                parts.append(
-                    Ranks.read(wire.Cursor(one.ranks), alike.place) if one.ranks else alike
-                )
+                part = Ranks.worst(len(one.partial.rows))
+                if one.ranks:
+                    part = Ranks.read(wire.Cursor(one.ranks), part.place)
+                parts.append(part)
         ranks = Ranks.joined(parts)
         order = np.arange(len(ranks.place), dtype=np.uint64)
         return ranks._replace(place=~order if self._keep.prefers_last else order)

@@ -31,6 +31,7 @@ from freqbeam.transforms.engine.passes.partials import KeyedPartial, MergePartia
 from freqbeam.transforms.engine.passes.partition_steps import Decide, FinishPartition, MergeCells
 from freqbeam.transforms.engine.passes.splits import PlanSplits, Split
 
+# A *letter* is a message for a block that is not a partition's reply. Its key is the block's split.
 Letters: TypeAlias = PCollection[tuple[int, ToSplit]]
 
 
@@ -137,14 +138,14 @@ class ExactCount(Transform):
         finished = self._finish(layers, totals or planned.tally)
         totals = self._sum("Prove", [*unsummed, finished.tally], totals, check_passes)
         return Counted(
-            finished.table,
-            planned.tally,
-            totals,
-            splits,
-            tuple(shared),
-            first.observed,
-            tuple(letters),
-            second_pass,
+            table=finished.table,
+            plan=planned.tally,
+            totals=totals,
+            splits=splits,
+            shared=tuple(shared),
+            observed=first.observed,
+            letters=tuple(letters),
+            second_pass=second_pass,
         )
 
     def _merge_cells(self, partials: PCollection[KeyedPartial], step: int) -> StepOutputs:
