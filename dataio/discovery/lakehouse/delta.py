@@ -107,7 +107,7 @@ def _live_file(
     return LiveFile(partition, (commit.version,), is_rewritten=commit.is_rewrite)
 
 
-def _check_no_vectors(table: LakehouseTable, added: pa.LakehouseTable) -> None:
+def _check_no_vectors(table: LakehouseTable, added: pa.Table) -> None:
     if "deletion_vector" not in added.column_names:
         raise table.refusal("may have deletion vectors", "upgrade deltalake, which will then tell")
     if added["deletion_vector"].null_count < added.num_rows:
@@ -128,7 +128,7 @@ def _origin(mapping: str, partitions: list[pa.Field], field: pa.Field, is_outer:
     return Origin(id_, (physical.decode(),), ignores_case=True)
 
 
-def _partition_values(added: pa.LakehouseTable, field: pa.Field) -> list[bytes | None]:
+def _partition_values(added: pa.Table, field: pa.Field) -> list[bytes | None]:
     values = pc.struct_field(added["partition"], [field.name]).to_pylist()
     return [pack_value(value, field.type) for value in values]
 
