@@ -10,6 +10,7 @@ from apache_beam.pvalue import PBegin, PCollection
 from freqbeam.algorithms.exact.layout import Method
 from freqbeam.algorithms.exact.ranking import Differences
 from freqbeam.dataio.model.files import Files, PathName, as_files
+from freqbeam.dataio.source.key_types import key_types
 from freqbeam.transforms.elements import (
     ArrowRows,
     Elements,
@@ -36,7 +37,7 @@ class CompareKeys(Transform):
       a, b: what to read and which columns make the key. A result of `count` stands for its counts.
       only: "added", "removed" or "changed", or a list of those, for the rows of just such keys.
         A changed key is in both inputs, with different counts. "different" means all three.
-      elements, passes, seed, fingerprint_bits, expected_keys, exchange: as for
+      elements, typed_keys, passes, seed, fingerprint_bits, expected_keys, exchange: as for
         `ExactHistogram.FromFiles`.
 
     Example:
@@ -55,6 +56,7 @@ class CompareKeys(Transform):
         *,
         only: str | Sequence[str] = (),
         elements: Elements = "batches",
+        typed_keys: bool = False,
         passes: int = 2,
         seed: int | None = None,
         fingerprint_bits: int | None = None,
@@ -65,14 +67,16 @@ class CompareKeys(Transform):
         self._inputs = [as_files(a), as_files(b)]
         self._wanted = Differences(only=only)
         self._method = settings_of(Method, locals())
-        self._elements = checked_elements(elements)
+        self._typed_keys = typed_keys
+        self._elements = checked_elements(elements, typed_keys=typed_keys)
 
     def expand(self, begin: PBegin) -> PCollection[Any]:
         require_start(begin, self, "use beam.CoGroupByKey, or write it to files first")
         sources = open_sides(*self._inputs)
         job = comparison_job(begin.pipeline, sources, self._method, names_keys=True, drafts=False)
         comparing = DifferencesJob(job, self._wanted)
-        outputs = begin | WriteDifferences(comparing, ArrowRows(), comparing.check)
+        types = key_types(sources) if self._typed_keys else {}
+        outputs = begin | WriteDifferences(comparing, ArrowRows(types), comparing.check)
         batches = typed(tuple(outputs["rows"]) | "Rows" >> beam.Flatten(), pa.RecordBatch)
 
         def sample() -> list[pa.Schema]:

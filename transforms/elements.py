@@ -1,8 +1,9 @@
 """The `elements=` option: Arrow batches as they are, or as tables, dicts or rows for a sink."""
 
 import contextlib
+import dataclasses
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, ClassVar, Literal, TypeAlias
 
 import apache_beam as beam
@@ -27,8 +28,14 @@ _SAMPLED_SPLITS = 4
 _ROW_SINKS = {"WriteToParquet", "WriteToAvro", "WriteViaPandas", "WriteToBigQuery"}
 
 
-def checked_elements(elements: Elements) -> Elements:
-    if isinstance(elements, pa.Schema) or elements in ("batches", "tables", "dicts", "rows"):
+def checked_elements(elements: Elements, *, typed_keys: bool = False) -> Elements:
+    has_beam_schema = isinstance(elements, pa.Schema) or elements == "rows"
+    if has_beam_schema and typed_keys:
+        raise OptionError(
+            "rows with a Beam schema hold times and decimals as text: with `typed_keys`, "
+            "`elements` must be batches, tables or dicts"
+        )
+    if has_beam_schema or elements in ("batches", "tables", "dicts"):
         return elements
     raise OptionError(
         f"`elements` must be batches, tables, dicts, rows or a pyarrow.Schema, not {elements!r}"
@@ -73,17 +80,18 @@ def schema_of(columns: Rows) -> pa.Schema:
     return _as_batch(columns).schema
 
 
+@dataclasses.dataclass(frozen=True)
 class ArrowRows:
-    """The RowSink that gives rows as record batches."""
+    """The RowSink that gives rows as record batches. `types` are those of `typed_keys`."""
 
+    types: Mapping[str, pa.DataType] = dataclasses.field(default_factory=dict)
     outputs: ClassVar[OutputTypes] = {"rows": pa.RecordBatch}
 
     def open(self, rows: RowSet) -> contextlib.AbstractContextManager[RowTarget]:
-        return contextlib.nullcontext(RowTarget(lambda rows: tagged("rows", _as_batches(rows))))
+        return contextlib.nullcontext(RowTarget(lambda rows: tagged("rows", self._batches(rows))))
 
-
-def _as_batches(rows: Rows) -> Iterator[pa.RecordBatch]:
-    return map(_as_batch, rows.slices(_BATCH_BYTES))
+    def _batches(self, rows: Rows) -> Iterator[pa.RecordBatch]:
+        return map(_as_batch, dataclasses.replace(rows, types=self.types).slices(_BATCH_BYTES))
 
 
 def _as_batch(rows: Rows) -> pa.RecordBatch:

@@ -11,6 +11,7 @@ from freqbeam.algorithms.errors import OptionError
 from freqbeam.algorithms.exact.layout import Method
 from freqbeam.algorithms.exact.ranking import GroupRanking
 from freqbeam.dataio.model.files import Files, PathName, as_files
+from freqbeam.dataio.source.key_types import key_types
 from freqbeam.dataio.source.opening import open_files
 from freqbeam.transforms.elements import (
     ArrowRows,
@@ -40,7 +41,7 @@ class CountGroups(Transform):
       min_count: the least count that gets a row. A group's count is that of its distinct keys.
       max_count: the greatest such count.
       limit: only this many rows remain: those with the largest counts.
-      elements, passes, seed, fingerprint_bits, expected_keys, exchange: as for
+      elements, typed_keys, passes, seed, fingerprint_bits, expected_keys, exchange: as for
         `ExactHistogram.FromFiles`.
 
     Example:
@@ -62,6 +63,7 @@ class CountGroups(Transform):
         max_count: int | None = None,
         limit: int | None = None,
         elements: Elements = "batches",
+        typed_keys: bool = False,
         passes: int = 2,
         seed: int | None = None,
         fingerprint_bits: int | None = None,
@@ -79,13 +81,16 @@ class CountGroups(Transform):
         )
         if not self._ranking.by:
             raise OptionError("CountGroups needs at least one column as `by`")
-        self._elements = checked_elements(elements)
+        self._typed_keys = typed_keys
+        self._elements = checked_elements(elements, typed_keys=typed_keys)
 
     def expand(self, begin: PBegin) -> PCollection[Any]:
         require_start(begin, self, "use beam.GroupBy, or write it to files first")
         source = open_files(self._files, carried=self._ranking.by)
         groups = GroupsJob.on(begin.pipeline, source, self._ranking, self._method)
-        outputs = begin | CountByGroup(groups, ArrowRows(), groups.check)
+        with_keys = bool(self._ranking.per_group)
+        types = key_types([source], with_keys=with_keys) if self._typed_keys else {}
+        outputs = begin | CountByGroup(groups, ArrowRows(types), groups.check)
         batches = typed(tuple(outputs["rows"]) | "Rows" >> beam.Flatten(), pa.RecordBatch)
 
         def sample() -> list[pa.Schema]:

@@ -26,6 +26,7 @@ from freqbeam.dataio.model.batch import Kind
 from freqbeam.dataio.model.block_source import BlockSource
 from freqbeam.dataio.model.files import Files, PathName, as_files
 from freqbeam.dataio.source.file_source import FileSource
+from freqbeam.dataio.source.key_types import key_types
 from freqbeam.dataio.source.opening import open_files
 from freqbeam.dataio.source.user_blocks import UserBlocks
 from freqbeam.transforms.elements import (
@@ -86,7 +87,10 @@ class _FromSource(Transform):
         self._ranking = settings_of(Ranking, arguments)
         self._rows = arguments["rows"]
         self._expect_unique = arguments["expect_unique"]
-        self._elements = checked_elements(arguments["elements"])
+        self._typed_keys = arguments.get("typed_keys", False)
+        self._elements = checked_elements(arguments["elements"], typed_keys=self._typed_keys)
+        if self._typed_keys and not self._rows:
+            raise OptionError("`typed_keys` is for rows, and there are none with `rows=False`")
 
     def _open(self) -> BlockSource:
         raise NotImplementedError
@@ -108,7 +112,8 @@ class _FromSource(Transform):
         return Histogram(table, statistics, self._rows_of(counted, job, source))
 
     def _rows_of(self, counted: Counted, job: Job, source: BlockSource) -> PCollection[Any]:
-        made = counted | DistinctKeys(job, ArrowRows(), self._ranking)
+        types = key_types([source]) if self._typed_keys and isinstance(source, FileSource) else {}
+        made = counted | DistinctKeys(job, ArrowRows(types), self._ranking)
         check = functools.partial(check_rows, job, self._ranking)
         _ = tuple(made.tallies) | "Prove rows" >> SumTallies(check, earlier=counted.totals)
         batches = typed(tuple(made.outputs["rows"]) | "Rows" >> beam.Flatten(), pa.RecordBatch)
@@ -144,6 +149,7 @@ class ExactHistogram:
           rows: whether to make rows.
           elements: their form: Arrow "batches" or "tables", or for a sink "dicts" or "rows". The
             Beam schema of "rows" comes from a sample; a `pyarrow.Schema` here gives it instead.
+          typed_keys: whether times, decimals and other numbers get their input's type.
           min_count: rows of rarer keys are left out. The table and statistics keep them.
           max_count: so are those of more frequent keys.
           limit: only this many of the rest get a row: the most frequent, with ties by key bytes.
@@ -162,6 +168,7 @@ class ExactHistogram:
             *,
             rows: bool = True,
             elements: Elements = "batches",
+            typed_keys: bool = False,
             min_count: int = 1,
             max_count: int | None = None,
             limit: int | None = None,
@@ -190,7 +197,7 @@ class ExactHistogram:
           key: the key columns of Arrow batches, or names for the parts of tuples. By default all
             columns are used, and the rows call them `key`, or `key_1`, `key_2` and so on.
 
-        The other options are those of FromFiles.
+        The other options are those of FromFiles, but for `typed_keys`.
 
         Example:
           >>> def read(block):

@@ -23,7 +23,7 @@ from freqbeam.pipelines.launch.runner import Runner
 from freqbeam.transforms.engine.audit.output_figures import GroupsMade, RowsMade
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.audit.top_figures import TopKeys
-from freqbeam.transforms.engine.groups.rows import OF_ROWS
+from freqbeam.transforms.engine.groups.rows import OF_REPEATS, OF_ROWS
 from freqbeam.transforms.engine.groups.steps import CountByGroup, GroupsJob
 from freqbeam.transforms.engine.outputs.distinct_keys import block_name
 
@@ -45,7 +45,10 @@ def count_groups(
     aside = functools.partial(SettingMalformedAside, publication)
 
     def build(pipeline: beam.Pipeline) -> None:
-        groups = GroupsJob.on(pipeline, source, output, method, top=output.top, each=output.each)
+        repeats = output.top if output.names_repeats else 0
+        groups = GroupsJob.on(
+            pipeline, source, output, method, top=output.top, repeats=repeats, each=output.each
+        )
         result = _Result(groups, source, output, files, extra or {})
         _ = pipeline | CountByGroup(groups, files, result.publish, aside)
 
@@ -79,7 +82,7 @@ class _Result:
     def _summary(self, grouping: int, totals: Tally) -> dict[str, Any]:
         source = self.source
         output = self.output
-        return {
+        summary = {
             "kind": "groups",
             "key_columns": [source.columns[grouping]] if output.each else list(source.columns),
             "group_columns": list(output.by),
@@ -99,3 +102,9 @@ class _Result:
             ],
             **histogram_summary(self.groups.job, totals, grouping, source.survey),
         }
+        if output.names_repeats:
+            summary["top_repeats"] = [
+                {"key": shown_key(pair, is_composite=True), "count": count}
+                for count, pair in totals.get(TopKeys, grouping, OF_REPEATS).best
+            ]
+        return summary

@@ -62,9 +62,13 @@ class RowOutput(_ResultFolder):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class CountOutput(RowOutput, Output, GroupRanking):
-    """With `each`, every key column has a histogram and a subfolder of its own."""
+    """With `each`, every key column has a histogram and a subfolder of its own.
+
+    With `names_repeats`, the summary of groups lists the keys that repeat most within one.
+    """
 
     each: bool = False
+    names_repeats: bool = False
 
     def __post_init__(self) -> None:
         GroupRanking.__post_init__(self)
@@ -86,6 +90,9 @@ class DifferencesOutput(RowOutput, Differences):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RecordOutput(Output):
+    """`file_names` has, by path, what the matches call the temporary copy of a pipe or a frame."""
+
+    file_names: Mapping[str, str] = dataclasses.field(default_factory=dict)
     record_format: str | None = option(
         None,
         one_of("avro", "parquet", "csv", "jsonl", "none"),

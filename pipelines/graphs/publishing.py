@@ -7,19 +7,17 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, BinaryIO, ClassVar
 
 import apache_beam as beam
-import pyarrow as pa
 
 from freqbeam.algorithms.errors import FormatError, OutputError
 from freqbeam.dataio import storage
 from freqbeam.dataio.discovery.listing import list_files
 from freqbeam.dataio.formats.common.rows import Rows
-from freqbeam.dataio.formats.input_types import input_type
 from freqbeam.dataio.formats.row_writers import row_writer, write_malformed
 from freqbeam.dataio.model import progress
 from freqbeam.dataio.results.manifest import listed_files, read_summary
 from freqbeam.dataio.results.publish import Publication, Staged
 from freqbeam.dataio.source.file_source import FileSource
-from freqbeam.dataio.source.survey import Survey, sample_readers
+from freqbeam.dataio.source.survey import Survey
 from freqbeam.dataio.storage import directories
 from freqbeam.pipelines.graphs.outputs import RowOutput
 from freqbeam.pipelines.launch.runner import Runner
@@ -96,24 +94,6 @@ def staging(
         tally.add(StagedFiles([file]), *scope)
 
     return publication.staging(role, name, done)
-
-
-def key_types(sources: Sequence[FileSource], *, with_keys: bool = True) -> dict[str, pa.DataType]:
-    """The input's types of the rows' columns, by name. A key that a rule has made is text.
-
-    Args:
-      with_keys: whether the rows have the key's columns, beside any group's.
-    """
-    first = sources[0]
-    sample = [reader for source in sources for reader in sample_readers(source.spec)]
-    types_keys = with_keys and not first.files.rules.changes_values
-    types = {}
-    for column, name in enumerate([*first.columns, *first.carried]):
-        is_group = column >= len(first.columns)
-        type_ = input_type(sample, column) if is_group or types_keys else None
-        if type_ is not None:
-            types[name] = type_
-    return types
 
 
 @dataclasses.dataclass(frozen=True)

@@ -110,8 +110,8 @@ def _exactly(
 def _with_rows(
     a: Files, b: Files, options: CompareOptions, context: JobContext
 ) -> Published | Submitted:
+    from freqbeam.dataio.source.key_types import key_types
     from freqbeam.pipelines.graphs.differences import publish_differences
-    from freqbeam.pipelines.graphs.publishing import key_types
     from freqbeam.transforms.engine.comparison.inputs import open_sides
 
     sources = open_sides(a, b)

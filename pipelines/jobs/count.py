@@ -81,6 +81,7 @@ def count(
     rows = dataclasses.replace(
         options.rows,
         each=bool(options.each),
+        names_repeats=options.expect_unique,
         is_passing=not destination.is_folder(options.output),
     )
     if options.expect_unique:
@@ -88,7 +89,7 @@ def count(
     extra = _what_was_asked(options) | (extra or {})
     source = _open(options, context)
     if rows.typed_keys:
-        from freqbeam.pipelines.graphs.publishing import key_types
+        from freqbeam.dataio.source.key_types import key_types
 
         types = key_types([source], with_keys=not rows.by or bool(rows.per_group))
         rows = dataclasses.replace(rows, key_types=types)

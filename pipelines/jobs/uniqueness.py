@@ -11,7 +11,8 @@ class Repeats(NamedTuple):
     Attributes:
       keys: how many there are.
       records: how many records have one of them.
-      worst: those among the summary's top keys, each as `{key, count}`.
+      worst: those among the summary's top keys, each as `{key, count}`. Within groups, a key
+        begins with its group.
     """
 
     keys: int
@@ -24,7 +25,8 @@ class Repeats(NamedTuple):
         if keys is None:
             keys = sum(keys for count, keys in summary["count_of_counts"] if count > 1)
         lone_keys = summary["distinct"] - keys
-        worst = [top for top in summary["top_keys"] if top["count"] > 1]
+        named = summary.get("top_repeats", summary["top_keys"])
+        worst = [top for top in named if top["count"] > 1]
         return cls(keys, summary["records"] - lone_keys, worst)
 
     @property

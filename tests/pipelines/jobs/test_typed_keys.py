@@ -3,14 +3,18 @@
 import datetime as dt
 import decimal
 
+import apache_beam as beam
 import fastavro
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from apache_beam.testing.util import assert_that, equal_to
 from harness import error_of, result_of
 
 import freqbeam
-from freqbeam.algorithms import OutputError
+from freqbeam.algorithms import OptionError, OutputError
+from freqbeam.pipelines import LocalRunner
+from freqbeam.transforms import CompareKeys, CountGroups, ExactHistogram, Files
 
 MOMENTS = [0, 1, 1, -(10**9), None]
 COLUMNS = {
@@ -67,3 +71,19 @@ def test_top_keys_of_groups_defined_keys_and_differences_are_typed_too(tmp_path)
     options = {"exact": True, "only": "added", "typed_keys": True, "output": tmp_path / "out"}
     moved = freqbeam.compare(table[:1], table[:2], key="zoned", **options).to_arrow()
     assert moved["zoned"].combine_chunks() == COLUMNS["zoned"][1:2]
+
+
+def test_the_transforms_give_typed_keys(tmp_path):
+    record = {"at": dt.datetime(2026, 1, 2, 12), "price": decimal.Decimal("1.50")}
+    pq.write_table(pa.Table.from_pylist([record] * 2), tmp_path / "in.parquet")
+    both = Files(tmp_path / "in.parquet", key=["at", "price"])
+    prices = Files(tmp_path / "in.parquet", key="price")
+    typed = {"typed_keys": True, "elements": "dicts"}
+    with beam.Pipeline(LocalRunner(workers=1)) as pipeline:
+        counts = (pipeline | ExactHistogram.FromFiles(both, **typed)).rows
+        top = pipeline | CountGroups(prices, by="at", per_group=1, **typed)
+        moved = pipeline | CompareKeys(both, both, **typed)
+        expected = [record | {"count": 2}] * 2 + [record | {"before": 2, "after": 2}]
+        assert_that((counts, top, moved) | beam.Flatten(), equal_to(expected))
+    with pytest.raises(OptionError, match="batches, tables or dicts"):
+        CompareKeys(both, both, typed_keys=True, elements="rows")

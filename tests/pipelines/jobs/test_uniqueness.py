@@ -57,6 +57,15 @@ def test_a_key_can_be_unique_within_each_group(tmp_path):
     assert (outcome.status, outcome.out[-37:]) == (0, "unique within groups: no key repeats\n")
 
 
+def test_the_worst_repeats_within_groups_are_named(orders):
+    flags = "--key", "item", "--by", "shop", "--expect-unique", "--top", 1000
+    outcome = freqbeam("count", orders, *flags, *CROWDED, "--json")
+    query = f"SELECT shop, item::TEXT, count() FROM '{orders}' GROUP BY ALL HAVING count() > 1"
+    expected = {(shop, item): n for shop, item, n in duckdb.sql(query).fetchall()}
+    named = json.loads(outcome.out)["top_repeats"]
+    assert (outcome.status, {tuple(top["key"]): top["count"] for top in named}) == (3, expected)
+
+
 def test_the_call_raises_with_its_result():
     with pytest.raises(NotUniqueError, match="1 key repeats, in 3 records; b occurs 3") as raised:
         count(pa.table({"k": list("abbb")}), expect_unique=True)

@@ -20,6 +20,8 @@ from freqbeam.transforms.engine.passes.job import Job
 
 # After a grouping, the scope of the figures that describe its rows, and not its pairs.
 OF_ROWS = 1
+# Likewise, the scope of the pairs that repeat most.
+OF_REPEATS = 2
 
 
 @dataclasses.dataclass(frozen=True)

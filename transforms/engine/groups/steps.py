@@ -20,7 +20,7 @@ from freqbeam.algorithms.encoding import wire
 from freqbeam.algorithms.exact.layout import Method
 from freqbeam.algorithms.exact.ranking import GroupRanking
 from freqbeam.algorithms.keys.hashing import hash_keys
-from freqbeam.algorithms.table.statistics import Statistics
+from freqbeam.algorithms.table.statistics import Statistics, largest
 from freqbeam.dataio.keys.spelling import to_key_buffer
 from freqbeam.dataio.model.block_source import BlockSource
 from freqbeam.transforms.engine.audit.ledger import Account, Receipt
@@ -28,6 +28,7 @@ from freqbeam.transforms.engine.audit.output_figures import GroupsMade, RangeRow
 from freqbeam.transforms.engine.audit.read_figures import PassMetrics
 from freqbeam.transforms.engine.audit.summing import Review, SumTallies
 from freqbeam.transforms.engine.audit.tally import Tally
+from freqbeam.transforms.engine.audit.top_figures import TopKeys
 from freqbeam.transforms.engine.base import (
     Emitted,
     OutputTypes,
@@ -38,7 +39,7 @@ from freqbeam.transforms.engine.base import (
     tagged,
 )
 from freqbeam.transforms.engine.groups import candidates, sums
-from freqbeam.transforms.engine.groups.rows import OF_ROWS, AsWritten, GroupRows
+from freqbeam.transforms.engine.groups.rows import OF_REPEATS, OF_ROWS, AsWritten, GroupRows
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBatch, AnnotatedBlock, Consumer
 from freqbeam.transforms.engine.outputs.drafts import drafting
 from freqbeam.transforms.engine.outputs.reread import Consumed, Reread
@@ -50,6 +51,7 @@ from freqbeam.transforms.engine.outputs.row_sinks import (
     rows_by_number,
 )
 from freqbeam.transforms.engine.outputs.sorted_rows import Sorts
+from freqbeam.transforms.engine.outputs.top_keys import ranked_keys
 from freqbeam.transforms.engine.passes.accounting import check_partials, check_step, require
 from freqbeam.transforms.engine.passes.counting import ExactCount
 from freqbeam.transforms.engine.passes.groupings import Grouping
@@ -76,11 +78,13 @@ class GroupsJob(NamedTuple):
 
     Attributes:
       top: how many of the groups with the most keys to name, as TopKeys in the scope OF_ROWS.
+      repeats: how many of the pairs that repeat most to name, as TopKeys in the scope OF_REPEATS.
     """
 
     job: Job
     ranking: GroupRanking
     top: int
+    repeats: int
 
     @classmethod
     def on(
@@ -91,6 +95,7 @@ class GroupsJob(NamedTuple):
         method: Method,
         *,
         top: int = 0,
+        repeats: int = 0,
         each: bool = False,
     ) -> "GroupsJob":
         """The source carries the group columns. With `each`, every key column has its own rows."""
@@ -98,7 +103,8 @@ class GroupsJob(NamedTuple):
         if each:
             groupings = [Grouping((at,), by_group=True) for at in range(len(source.columns))]
         needs = Needs(table=False, reread="groups", order=True, drafts=True)
-        made = cls(Job.on(pipeline, [source], method, needs, groupings=groupings), ranking, top)
+        job = Job.on(pipeline, [source], method, needs, groupings=groupings)
+        made = cls(job, ranking, top, repeats)
         made.rows.check_names()
         return made
 
@@ -222,6 +228,8 @@ class _MakeParts:
                 part = _Part.of(annotated, grouping, ranking)
                 if len(part.sums):
                     of_batches.setdefault(grouping, []).append(part)
+                if self.groups.repeats:
+                    block.tally.add(self._top_repeats(annotated, grouping), grouping, OF_REPEATS)
 
         step = self.groups.job.output_step
         for grouping, parts in of_batches.items():
@@ -231,6 +239,19 @@ class _MakeParts:
             block.tally.add(PassMetrics(held=len(partial)), grouping, step)
             block.tally.add(Receipt.of([partial]), Account.SENT, step + _FROM_BLOCKS)
             yield beam.TaggedOutput("parts", (grouping, partial))
+
+    def _top_repeats(self, annotated: AnnotatedBatch, grouping: int) -> TopKeys:
+        """The pairs that repeat most, among those whose first record is in this batch."""
+        limit = self.groups.repeats
+        ranking = GroupRanking(by=self.groups.ranking.by, per_group=limit, min_count=2)
+        repeats = candidates.candidates_of(annotated, grouping, ranking)
+        if not len(repeats):
+            return TopKeys(limit)
+        *columns, count_column = (column.combine_chunks() for column in repeats.columns)
+        counts = count_column.to_numpy()
+        rows = largest(counts, limit)
+        ranked = ranked_keys([column.take(rows) for column in columns], counts[rows], limit)
+        return TopKeys(limit, [(int(counts[rows[at]]), pair) for at, pair in ranked])
 
 
 class _Cut(Step):
