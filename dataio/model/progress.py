@@ -11,7 +11,7 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from freqbeam.algorithms.messages import Message
+from freqbeam.algorithms.messages import Message, Spelling
 
 LOGGER = logging.getLogger("freqbeam.progress")
 NOTES = logging.getLogger("freqbeam.notes")
@@ -94,11 +94,24 @@ def listening(listener: Listener) -> Iterator[None]:
         listener.progress(None)
 
 
+@contextlib.contextmanager
+def spelling_notes(spell: Spelling) -> Iterator[None]:
+    """A block in which the listener gets notes with their options spelled in this way."""
+    tracker = _RELAY.newest() or _Tracker(Listener())
+    outer = tracker.spell
+    tracker.spell = spell
+    try:
+        yield
+    finally:
+        tracker.spell = outer
+
+
 class _Tracker:
     """Turns log records into calls of one listener."""
 
     def __init__(self, listener: Listener) -> None:
         self._listener = listener
+        self.spell: Spelling = lambda option: option
         self._said: set[str] = set()
         self._input_bytes = 0
         self._last_event = time.monotonic()
@@ -122,9 +135,9 @@ class _Tracker:
         if record.name == KERNELS.name or record.levelno < logging.WARNING:
             self._listener.news(text)
         elif arguments and isinstance(arguments[0], Message):
-            self._listener.note(arguments[0])
+            self._listener.note(arguments[0].spelled(self.spell))
         else:
-            self._listener.note(Message.of(text))
+            self._listener.note(Message.of(text).spelled(self.spell))
 
     def _advance(self, stage: str, splits: int) -> None:
         # A stage that was complete starts over: a nightly run has the same stages for each day.
@@ -159,14 +172,14 @@ class _Relay(logging.Handler):
                 self._give_back()
 
     def expect(self, input_bytes: int) -> None:
-        if tracker := self._newest():
+        if tracker := self.newest():
             tracker.expect(input_bytes)
 
     def emit(self, record: logging.LogRecord) -> None:
-        if tracker := self._newest():
+        if tracker := self.newest():
             tracker.take(record)
 
-    def _newest(self) -> _Tracker | None:
+    def newest(self) -> _Tracker | None:
         return next(reversed(self._trackers), None)
 
     def _take_over(self) -> None:

@@ -33,6 +33,7 @@ from freqbeam.algorithms.options import (
 from freqbeam.algorithms.sketches import DEFAULT_SEED
 from freqbeam.algorithms.sketches.settings import Settings
 from freqbeam.dataio import storage
+from freqbeam.dataio.model import progress
 from freqbeam.dataio.model.files import Files
 from freqbeam.pipelines.jobs.count import CountOptions
 from freqbeam.pipelines.jobs.dedup import DedupOptions
@@ -189,10 +190,11 @@ class NightlyConfig:
 
     @contextlib.contextmanager
     def spelling_as_dedup(self) -> Iterator[None]:
-        """A block whose errors are about the options of `[dedup]`."""
+        """A block whose errors and notes are about the options of `[dedup]`."""
         assert self.dedup is not None
         try:
-            yield
+            with progress.spelling_notes(self.dedup.spell):
+                yield
         except FreqbeamError as error:
             error.respell(self.dedup.spell)
             raise

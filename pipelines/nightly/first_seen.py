@@ -3,6 +3,9 @@
 A day's records depend on the keys of all the days before it. So its summary lists the *version*
 of each earlier day that it was compared with. It is *outdated* once an earlier day has a version
 that it does not list, because that day was corrected or filled in. A deleted day outdates nothing.
+
+A day is also outdated if its counts come from another input than its records do, as they do when a
+correction was stopped between the two jobs.
 """
 
 import dataclasses
@@ -53,8 +56,11 @@ class FirstSeenDay:
         checksum = self.summary["ids"].get("checksum")
         return f"{self.date}:{checksum}" if checksum else self.summary["run"]
 
-    def was_compared_with(self, versions: Sequence[str]) -> bool:
-        return set(versions).issubset(self.summary["nightly"]["history"])
+    def was_made_from(self, versions: Sequence[str]) -> bool:
+        """Whether these are versions of earlier days, or of its input, that it has seen."""
+        stamp = self.summary["nightly"]
+        counted_input = stamp.get("counted_input", self.summary["input"]["fingerprint"])
+        return set(versions).issubset([*stamp["history"], counted_input])
 
     def has_accepted(self, versions: Sequence[str]) -> bool:
         path = storage.join(self.folder, _ACCEPTED_FILE)
@@ -80,14 +86,28 @@ class FirstSeenDay:
 
 
 class FirstSeenHistory:
-    """All the stored days of one job's `[dedup]`."""
+    """All the stored days of one job's `[dedup]`. `counts` is where its counts are."""
 
-    def __init__(self, output: DailyPath) -> None:
+    def __init__(self, output: DailyPath, counts: DailyPath) -> None:
         self.output = output
+        self._counts = counts
         self._days: dict[datetime.date, FirstSeenDay] = {}
         for day in in_threads(FirstSeenDay.open, output.existing_folders()):
             if day and output.is_on(day.date, day.folder):  # other jobs may write nearby
                 self._days[day.date] = day
+        fingerprints = in_threads(self._read_counted_input, list(self._days))
+        self._counted_inputs = dict(zip(self._days, fingerprints, strict=True))
+
+    def reopen_counts(self, date: datetime.date) -> None:
+        self._counted_inputs[date] = self._read_counted_input(date)
+
+    def counted_input(self, date: datetime.date) -> str | None:
+        """The fingerprint of the input that a day's stored counts come from, if it has any."""
+        return self._counted_inputs.get(date)
+
+    def _read_counted_input(self, date: datetime.date) -> str | None:
+        summary = nightly_summary(self._counts.on(date))
+        return summary["input"]["fingerprint"] if summary else None
 
     def reopen(self, date: datetime.date) -> FirstSeenDay | None:
         """A day as it is stored now."""
@@ -108,6 +128,13 @@ class FirstSeenHistory:
     def versions_before(self, date: datetime.date) -> list[str]:
         return [day.version for day in self.before(date)]
 
+    def versions_behind(self, date: datetime.date) -> list[str]:
+        """All that a day's records must be made from: the earlier days, and the counted input."""
+        versions = self.versions_before(date)
+        if counted_input := self.counted_input(date):
+            versions.append(counted_input)
+        return versions
+
     @property
     def seed(self) -> int | None:
         """The seed that most days' ids have. Only ids of one seed can be compared."""
@@ -115,9 +142,9 @@ class FirstSeenHistory:
         return statistics.mode(seeds) if seeds else None
 
     def is_outdated(self, day: FirstSeenDay) -> bool:
-        versions = self.versions_before(day.date)
+        versions = self.versions_behind(day.date)
         has_other_seed = day.has_keys and day.summary["seed"] != self.seed
-        if day.was_compared_with(versions) and not has_other_seed:
+        if day.was_made_from(versions) and not has_other_seed:
             return False
         return not day.has_accepted(versions)
 

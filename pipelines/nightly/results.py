@@ -92,6 +92,7 @@ class DayResults:
         stamp = {
             "settings": self.config.jobs.dedup_digest(),
             "history": history.versions_before(self.date),
+            "counted_input": history.counted_input(self.date),
         }
         outcome = self._ensure(folder, source, stamp, write, fits_history)
         history.reopen(self.date)

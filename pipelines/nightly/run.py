@@ -10,6 +10,7 @@ from freqbeam.dataio import storage
 from freqbeam.dataio.discovery.listing import list_files, some
 from freqbeam.dataio.discovery.patterns import WILDCARD
 from freqbeam.dataio.discovery.walk import MissingInputError
+from freqbeam.dataio.model import progress
 from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.pipelines.jobs.context import JobContext
 from freqbeam.pipelines.nightly.config import NightlyConfig
@@ -69,7 +70,8 @@ class _Run:
         """Brings a day up to date and compares it with those before. A failure is a status too."""
         outcome: Outcome = {"date": date.isoformat(), "output": self._config.counts_folder.on(date)}
         try:
-            outcome |= self._work_on(DayResults(self._config, date, self._context, overwrite))
+            with progress.spelling_notes(self._config.spell):
+                outcome |= self._work_on(DayResults(self._config, date, self._context, overwrite))
         except FreqbeamError as error:
             error.respell(self._config.spell)
             outcome |= _failure(str(error))
@@ -102,6 +104,8 @@ class _Run:
         except MissingInputError as error:
             return self._without_input(date, str(error))
         self._input_has_changed[date] = False
+        if self._history:
+            self._history.reopen_counts(date)
         day = self._stored(date)
         if day is None:
             raise InputError(f"{outcome['output']} was deleted while the job ran")
@@ -137,7 +141,8 @@ class _Run:
 
     def _first_seen(self, results: DayResults, output: DailyPath, notes: list[str]) -> Outcome:
         if self._history is None:
-            self._history = FirstSeenHistory(output)
+            self._history = FirstSeenHistory(output, self._config.counts_folder)
+            self._history.reopen_counts(results.date)  # which may have no first-seen records yet
         history = self._history
         source = results.first_seen_source()
         history.check_same_key(results.date, source)
@@ -149,13 +154,13 @@ class _Run:
             if self._has_all_input(day):
                 self._redo(day)
             elif self._accept_history:
-                day.accept(history.versions_before(day.date))
+                day.accept(history.versions_behind(day.date))
                 accepted.append(str(day.date))
             else:
                 raise InputError(
-                    f"the first-seen records of {day.date} must be redone, since the days before "
-                    "it have changed, but some or all of its input is gone; put that back, or "
-                    "run once with `accept_history=True` to keep them as they are"
+                    f"the first-seen records of {day.date} must be redone, since its counts or "
+                    "the days before it have changed, but some or all of its input is gone; put "
+                    "that back, or run once with `accept_history=True` to keep them as they are"
                 )
         if accepted:
             notes.append(f"accepted the first-seen records of {some(accepted)} as they are")
@@ -203,6 +208,7 @@ class _Run:
             try:
                 return work_out()
             except InputError as error:
+                error.respell(config.spell)
                 notes.append(f"{name} are unknown: {error}")
                 return None
 

@@ -101,6 +101,12 @@ def test_near_duplicates_of_an_earlier_day_are_left_out(tmp_path):
     assert job.kept(2) == "something else"
 
 
+def test_a_job_s_notes_name_options_as_the_config_does(tmp_path):
+    job = Job(tmp_path)
+    job.log(1, ["", ""])
+    assert "[dedup] keep_missing = true keeps them all" in job.run(1).err
+
+
 def test_a_corrected_day_redoes_those_after_it(job):
     job.start("a", "x", "xy")
     job.log(2, "yy")
@@ -196,6 +202,24 @@ def killed_after(jobs):
         for name in ("count", "select"):
             patch.setattr(results, name, or_die(getattr(results, name)))
         yield
+
+
+def test_a_correction_that_was_killed_after_its_count_is_finished_or_refused(job):
+    job.start("a", "x")
+    job.log(2, "yy")
+    with killed_after(1):
+        job.run(2)
+    job.log(3, "xy")
+    assert job.redone_by(3) == [2]
+    assert (job.kept(2), job.kept(3)) == ("y", "x")
+
+    job.log(3, "xyz")
+    with killed_after(1):
+        job.run(3)
+    shutil.rmtree(job.path("logs", 3))
+    job.log(4, "z")
+    assert "2026-03-03 must be redone" in job.run(4).err
+    assert job.redone_by(4, 4, "--accept-history") == job.redone_by(4) == []
 
 
 class Model:
