@@ -96,6 +96,7 @@ class Call(Generic[Options]):
         """
         self.given = {name: self._as_option(name, value) for name, value in self.given.items()}
         options = self._options.of(paths=tuple(paths), **self.given)
+        options = self.frames.naming_frames(options)
         listener = ProgressLine(self._as_keyword)
         with listening(listener):
             listener.progress(Progress("starting"))
@@ -107,7 +108,8 @@ class Call(Generic[Options]):
             return job(options, context)
 
     def result(self, outcome: Outcome) -> Result:
-        origin = Origin(self._temporary_result, self.frames.schema, self.frames.numbered)
+        frames = self.frames
+        origin = Origin(self._temporary_result, frames.schema, frames.numbered, frames.added)
         return Result(outcome.summary, list(describe(outcome)), self.given.get("output"), origin)
 
     def _as_option(self, name: str, value: object) -> object:

@@ -3,7 +3,7 @@
 import functools
 import html
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from freqbeam.algorithms.table.count_table import CountTable
 
 _HEADLINE = ("records", "kept", "groups", "distinct", "f2", "join_size", "intersection")
-_RECORD_ROLES = ("records", "dropped")
+_RECORD_ROLES = ("records", "dropped", "removed")
 
 
 class Origin(NamedTuple):
@@ -38,11 +38,13 @@ class Origin(NamedTuple):
       scratch: the temporary folder that holds it, and lives as long as it does.
       schema: of the frame that its records came from. A job on no rows stores none.
       frames: the input, if the result's files have only keys and row numbers of it.
+      added: the columns that the job adds to its records.
     """
 
     scratch: Scratch | None = None
     schema: pa.Schema | None = None
     frames: Sequence[SentFrame] = ()
+    added: Iterable[pa.Field] = ()
 
 
 _STORED = Origin()
@@ -74,7 +76,9 @@ class Result:
         self._path = _path
         self._scratch = _origin.scratch
         self._schema = _origin.schema
-        self._taken = self._take_from(_origin.frames)
+        if self._schema is not None:
+            self._schema = pa.schema([*self._schema, *_origin.added], self._schema.metadata)
+        self._taken = self._take_from(_origin)
         self._has_whole_records = not self._taken
 
     @property
@@ -166,13 +170,15 @@ class Result:
     def _files(self, role: str) -> list[str]:
         return [storage.join(self._folder(), name) for name in self.summary["files"][role]]
 
-    def _take_from(self, frames: Sequence[SentFrame]) -> dict[str, TakenRows]:
+    def _take_from(self, origin: Origin) -> dict[str, TakenRows]:
         taken = {}
         for role in _RECORD_ROLES:
-            if frames and role in self.summary["files"]:
+            if origin.frames and role in self.summary["files"]:
                 # A job on no rows at all writes an empty text file.
                 paths = [path for path in self._files(role) if path.endswith(".arrow")]
-                taken[role] = TakenRows.of(frames, list(map(result_files.read_arrow, paths)))
+                written = list(map(result_files.read_arrow, paths))
+                no_rows = pa.schema([sending.ROW_NUMBER, *origin.added]).empty_table()
+                taken[role] = TakenRows.of(origin.frames, written or [no_rows])
         return taken
 
     def _store_whole_records(self) -> None:

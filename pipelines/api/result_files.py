@@ -74,7 +74,7 @@ def _tables(
         for path in paths:
             yield read_arrow(path) if path.endswith(".arrow") else _read_parquet(path, role)
         return
-    dialect = summary.get("dialect", {}) if role in ("records", "dropped") else {}
+    dialect = summary.get("dialect", {}) if role in ("records", "dropped", "removed") else {}
     source = FileSource.open(Files(paths, skip_rows=0, **dialect), Purpose.RECORDS)
     batches = (batch for split in source.plan() for batch in source.read(split, whole=True))
     tables = [pa.table(to_arrow(batch.records)) for batch in batches if batch.records]

@@ -142,6 +142,8 @@ class _Result:
         search = Search.of(self.selecting)
         if search:
             summary["near"] = near_summary(search, totals)
+            for family in summary["near"]["families"]:
+                family["file"] = self.files.output.file_names.get(family["file"], family["file"])
             summary["notes"] += near_notes(search, totals)
         if self.selecting.top_ngrams:
             summary |= _top_ngrams(Overlap.of(totals), len(self.source.columns) > 1)

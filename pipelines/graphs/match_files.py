@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import apache_beam as beam
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from freqbeam.dataio.formats.from_arrow import convert
 from freqbeam.dataio.formats.record_writers import name_ending, record_writer
@@ -42,7 +43,7 @@ class MatchFiles:
         with contextlib.ExitStack() as stack:
             write = None
             for batch in batches:
-                records = convert(batch, self.format)
+                records = convert(self._with_file_names(batch), self.format)
                 if write is None:
                     name = file_name(publication, MATCHES, block) + name_ending(records.shape)
                     file = stack.enter_context(staging(publication, MATCHES, name, tally))
@@ -50,6 +51,15 @@ class MatchFiles:
                 if len(batch):
                     write(records)
         return ()
+
+    def _with_file_names(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        """The matches without the paths of temporary files, which will be gone."""
+        columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+        for path, name in self.output.file_names.items():
+            for column in ("file", "match_file"):
+                paths = columns[column]
+                columns[column] = pc.if_else(pc.equal(paths, path), name, paths)
+        return pa.record_batch(list(columns.values()), schema=batch.schema)
 
     def stage_empty(self, schema: pa.Schema, totals: Tally) -> None:
         """A file with the right columns and no rows, so that a reader's glob always matches."""

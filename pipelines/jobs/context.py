@@ -39,7 +39,7 @@ class JobContext:
         self.stream = stream
         self._mute_runner = mute_runner
         self._stack = contextlib.ExitStack()
-        self._pipes = PipeCopies(self._stack)
+        self.pipes = PipeCopies(self._stack)
 
     def __enter__(self) -> Self:
         self._stack.enter_context(listening(self.listener))
@@ -68,5 +68,5 @@ class JobContext:
 
     def readable(self, files: Files, output: str | None = None) -> Files:
         """The files as a job can read them twice: with pipes copied, and without its own output."""
-        copied = self._pipes.replaced_in(files, is_local=self.runner.is_local)
+        copied = self.pipes.replaced_in(files, is_local=self.runner.is_local)
         return without_output(copied, output)

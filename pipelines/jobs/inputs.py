@@ -20,11 +20,16 @@ _COPY_BYTES = 1 << 20
 
 
 class PipeCopies:
-    """Files that hold what came through pipes. They are removed when `stack` is closed."""
+    """Files that hold what came through pipes. They are removed when `stack` is closed.
+
+    Attributes:
+      names: what the user calls each of those files, by its path.
+    """
 
     def __init__(self, stack: contextlib.ExitStack) -> None:
         self._stack = stack
         self._emptied: set[str] = set()
+        self.names: dict[str, str] = {}
 
     def replaced_in(self, files: Files, *, is_local: bool) -> Files:
         """The files, with a copy in place of each pipe among them."""
@@ -56,6 +61,7 @@ class PipeCopies:
             else:
                 with open(pipe, "rb") as source:
                     shutil.copyfileobj(source, copy, _COPY_BYTES)
+        self.names[path] = "<stdin>" if pipe == STDIN else pipe
         return path
 
 

@@ -111,7 +111,10 @@ def select(
 
     def publish(folder: str) -> Summary | None:
         is_passing = not destination.is_folder(options.output)
-        output = dataclasses.replace(options.records, folder=folder, is_passing=is_passing)
+        file_names = {**options.records.file_names, **context.pipes.names}
+        output = dataclasses.replace(
+            options.records, folder=folder, is_passing=is_passing, file_names=file_names
+        )
         return select_records(
             source,
             reference,

@@ -25,7 +25,7 @@ class Repeats(NamedTuple):
         if keys is None:
             keys = sum(keys for count, keys in summary["count_of_counts"] if count > 1)
         lone_keys = summary["distinct"] - keys
-        named = summary.get("top_repeats", summary["top_keys"])
+        named = summary.get("top_repeats") or summary["top_keys"]
         worst = [top for top in named if top["count"] > 1]
         return cls(keys, summary["records"] - lone_keys, worst)
 

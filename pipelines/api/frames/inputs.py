@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import pyarrow as pa
 
@@ -17,6 +17,7 @@ from freqbeam.pipelines.jobs.options import JobOptions
 from freqbeam.pipelines.jobs.records import RecordOptions
 from freqbeam.pipelines.jobs.sketch import SketchOptions
 
+Options = TypeVar("Options", bound=JobOptions)
 INPUTS = "inputs"
 _OWN_KEY = {"against": "against_key", "b": "b_key"}  # for arguments that need not use `key`
 _KEY_OPTIONS = ("key", "each", "except_columns", *_OWN_KEY.values())
@@ -34,18 +35,31 @@ class FrameInputs:
     Attributes:
       numbered: the frames that were sent with row numbers, in order.
       schema: of a frame whose whole records were sent. A job on no rows stores none.
+      added: the columns that the job adds to its records, for the same reason.
     """
 
     def __init__(self) -> None:
         self._waiting: list[_Waiting] = []
         self.numbered: list[SentFrame] = []
         self.schema: pa.Schema | None = None
+        self.added = pa.schema([])
 
     def add(self, argument: str, frame: DataFrame, path: str) -> None:
         self._waiting.append(_Waiting(argument, frame, path))
 
     def count(self, argument: str) -> int:
         return sum(one.argument == argument for one in self._waiting)
+
+    def naming_frames(self, options: Options) -> Options:
+        """The options, with what the matches are to call each frame's temporary file."""
+        if not isinstance(options, RecordOptions):
+            return options
+        names: dict[str, str] = {}
+        for argument, word in ((INPUTS, "frame"), ("against", "reference frame")):
+            paths = [one.path for one in self._waiting if one.argument == argument]
+            names |= {path: f"<{word} {number}>" for number, path in enumerate(paths, start=1)}
+        records = dataclasses.replace(options.records, file_names=names)
+        return cast(Options, dataclasses.replace(options, records=records))
 
     def write(self, options: JobOptions, given: Mapping[str, Any], *, by_number: bool) -> None:
         """`by_number` says that records will be taken from the frames, and not from the result."""
@@ -63,6 +77,8 @@ class FrameInputs:
                 table = sending.all_columns(frame, read)
                 self.schema = table.schema
             sending.write(table, path)
+        if isinstance(options, RecordOptions):
+            self.added = _added_columns(options)
 
     def _numbered(self, frame: DataFrame, read: ColumnsRead, *, cuts_units: bool) -> pa.Table:
         table = sending.needed_columns(frame, read)
@@ -78,8 +94,9 @@ def _columns_read(argument: str, options: JobOptions, given: Mapping[str, Any]) 
         return [value] if isinstance(value, str) else list(value)
 
     key = names(_OWN_KEY.get(argument, "key")) or names("key") or names("each")
-    others = []
-    if argument != "against":  # of which only the keys are read
+    if argument == "against":  # of which only the keys and the ids are read
+        others = names("id_column")
+    else:
         others = [name for option in _other_column_options(options) for name in names(option.name)]
         if isinstance(options, RecordOptions):
             others += options.selection.carried
@@ -87,6 +104,12 @@ def _columns_read(argument: str, options: JobOptions, given: Mapping[str, Any]) 
     defined = [definition.partition("=")[0] for definition in files.definitions]
     others += files.expressions.inputs(defined)
     return ColumnsRead(key, names("except_columns"), others, defined)
+
+
+def _added_columns(options: RecordOptions) -> pa.Schema:
+    selection = options.selection
+    columns = [(selection.count_column, pa.int64()), (selection.overlap_column, pa.float64())]
+    return pa.schema([(name, type_) for name, type_ in columns if name])
 
 
 def _gives_records(options: JobOptions) -> bool:

@@ -85,8 +85,6 @@ def _take(sent: SentFrame, written: Sequence[pa.Table], input_columns: set[str])
         if start < stop:
             own_parts.append(table[start:stop])
     taken = frame.filter(chosen)
-    if not written:
-        return taken
     own = pa.concat_tables(own_parts) if own_parts else written[0][:0]
     for name in own.column_names:
         is_added = name not in input_columns

@@ -283,3 +283,27 @@ def test_a_lost_match_stops_the_job(tmp_path, monkeypatch, name, complaint):
 )
 def test_options_that_would_be_ignored_are_refused(flags, remedy):
     assert remedy in error_of("dedup", "in.csv", "--output", "-", *flags, status=2)
+
+
+def test_frames_are_named_and_a_reference_frame_gives_its_ids():
+    frame = pa.table({"id": [1, 2, 3], "k": ["a", "a", "b"]})
+    options = {"key": "k", "write_matches": True, "id": "id"}
+    result = calls.dedup(frame, against=[frame[2:], pa.table({"k": ["c"]})], **options)
+    assert result.to_arrow("matches").select(["file", "match_file", "match_id"]).to_pydict() == {
+        "file": ["<frame 1>", "<frame 1>"],
+        "match_file": ["<frame 1>", "<reference frame 1>"],
+        "match_id": [1, 3],
+    }
+
+
+@pytest.mark.parametrize("options", [{}, {"format": "parquet"}])
+def test_an_empty_frame_gets_its_count_column(options):
+    empty = pa.table({"k": ["a"], "v": [1.5]})[:0]
+    kept = calls.dedup(empty, key="k", count_column="n", **options).to_arrow()
+    assert kept.schema == empty.schema.append(pa.field("n", pa.int64()))
+
+
+def test_the_removed_units_of_a_frame_have_its_own_columns():
+    frame = pa.table({"t": ["x\ny", "y\nz"], "other": [1, 2]})
+    result = calls.dedup(frame, key="t", unit="lines", write_dropped=True)
+    assert result.to_arrow("removed").to_pylist() == [{"t": "y", "other": 2}]
