@@ -10,7 +10,6 @@ from apache_beam.pvalue import PBegin, PCollection
 from freqbeam.algorithms.exact.layout import Method
 from freqbeam.algorithms.exact.ranking import Differences
 from freqbeam.dataio.model.files import Files, PathName, as_files
-from freqbeam.dataio.source.key_types import key_types
 from freqbeam.transforms.elements import (
     ArrowRows,
     Elements,
@@ -24,6 +23,7 @@ from freqbeam.transforms.engine.checks import require_start
 from freqbeam.transforms.engine.comparison.differences import DifferencesJob, WriteDifferences
 from freqbeam.transforms.engine.comparison.inputs import open_sides
 from freqbeam.transforms.engine.comparison.sides import comparison_job
+from freqbeam.transforms.engine.outputs.key_types import key_types
 from freqbeam.transforms.options import Exchange, settings_of
 
 

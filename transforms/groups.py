@@ -11,7 +11,6 @@ from freqbeam.algorithms.errors import OptionError
 from freqbeam.algorithms.exact.layout import Method
 from freqbeam.algorithms.exact.ranking import GroupRanking
 from freqbeam.dataio.model.files import Files, PathName, as_files
-from freqbeam.dataio.source.key_types import key_types
 from freqbeam.dataio.source.opening import open_files
 from freqbeam.transforms.elements import (
     ArrowRows,
@@ -24,6 +23,7 @@ from freqbeam.transforms.elements import (
 from freqbeam.transforms.engine.base import Transform, typed
 from freqbeam.transforms.engine.checks import require_start
 from freqbeam.transforms.engine.groups.steps import CountByGroup, GroupsJob
+from freqbeam.transforms.engine.outputs.key_types import key_types
 from freqbeam.transforms.options import Exchange, settings_of
 
 

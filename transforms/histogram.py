@@ -26,7 +26,6 @@ from freqbeam.dataio.model.batch import Kind
 from freqbeam.dataio.model.block_source import BlockSource
 from freqbeam.dataio.model.files import Files, PathName, as_files
 from freqbeam.dataio.source.file_source import FileSource
-from freqbeam.dataio.source.key_types import key_types
 from freqbeam.dataio.source.opening import open_files
 from freqbeam.dataio.source.user_blocks import UserBlocks
 from freqbeam.transforms.elements import (
@@ -42,6 +41,7 @@ from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import Transform, typed
 from freqbeam.transforms.engine.checks import require_collection, require_start
 from freqbeam.transforms.engine.outputs.distinct_keys import DistinctKeys, check_rows
+from freqbeam.transforms.engine.outputs.key_types import key_types
 from freqbeam.transforms.engine.outputs.row_sinks import key_names
 from freqbeam.transforms.engine.passes.counting import Counted, ExactCount
 from freqbeam.transforms.engine.passes.job import Job, Needs

@@ -110,9 +110,9 @@ def _exactly(
 def _with_rows(
     a: Files, b: Files, options: CompareOptions, context: JobContext
 ) -> Published | Submitted:
-    from freqbeam.dataio.source.key_types import key_types
     from freqbeam.pipelines.graphs.differences import publish_differences
     from freqbeam.transforms.engine.comparison.inputs import open_sides
+    from freqbeam.transforms.engine.outputs.key_types import key_types
 
     sources = open_sides(a, b)
     progress.expect(sum(source.survey.bytes for source in sources))

@@ -89,7 +89,7 @@ def count(
     extra = _what_was_asked(options) | (extra or {})
     source = _open(options, context)
     if rows.typed_keys:
-        from freqbeam.dataio.source.key_types import key_types
+        from freqbeam.transforms.engine.outputs.key_types import key_types
 
         types = key_types([source], with_keys=not rows.by or bool(rows.per_group))
         rows = dataclasses.replace(rows, key_types=types)
