@@ -122,9 +122,18 @@ def _side(plain: Statistics, nulls: Statistics) -> dict[str, Any]:
 
 
 def compare_exactly(
-    a: Files, b: Files, runner: Runner, *, seed: int | None = None, top: int = 0
+    a: Files,
+    b: Files,
+    runner: Runner,
+    *,
+    seed: int | None = None,
+    top: int = 0,
+    may_share_no_key: bool = False,
 ) -> ExactComparison:
-    """Counts both inputs in one job. `top` is the most `changes` to name."""
+    """Counts both inputs in one job. `top` is the most `changes` to name.
+
+    With `may_share_no_key`, the inputs are known to spell their keys alike, and need no note.
+    """
     sources = open_sides(a, b)
     progress.expect(sum(source.survey.bytes for source in sources))
     jobs: list[Job] = []
@@ -148,7 +157,10 @@ def compare_exactly(
     if top:
         check_step(job, totals, job.output_step)
     comparison = ExactComparison.of(job, totals)
-    progress.tell(comparison_notes(job, totals, comparison))
+    if may_share_no_key:
+        progress.tell(input_notes(job, totals))
+    else:
+        progress.tell(comparison_notes(job, totals, comparison))
     return comparison
 
 

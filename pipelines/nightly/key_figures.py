@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from freqbeam.dataio import storage
 from freqbeam.dataio.model.files import Files
 from freqbeam.dataio.results.manifest import SUMMARY
-from freqbeam.pipelines.graphs.exact_compare import compare_exactly
+from freqbeam.pipelines.graphs.exact_compare import ExactComparison, compare_exactly
 from freqbeam.pipelines.launch.runner import Runner
 from freqbeam.pipelines.nightly.days import Day
 from freqbeam.pipelines.nightly.trend import CHANGES, WINDOW_KEYS, Figures, Trend
@@ -19,7 +19,7 @@ def moved_keys(trend: Trend, top: int, runner: Runner) -> list[Figures]:
     before, day = trend.compared
     changes = day.trend_file.recall(CHANGES, trend.compared)
     if changes is None:
-        changes = compare_exactly(_rows([before]), _rows([day]), runner, top=top).changes
+        changes = _compare([before], day, runner, top=top).changes
         day.trend_file.remember(CHANGES, changes, trend.compared)
     return changes
 
@@ -31,10 +31,15 @@ def window_keys(trend: Trend, runner: Runner) -> dict[str, int]:
     if keys is None:
         keys = {"distinct": day.summary["distinct"], "new": day.summary["distinct"]}
         if earlier := [one for one in trend.window[:-1] if not one.is_empty]:
-            found = compare_exactly(_rows(earlier), _rows([day]), runner)
+            found = _compare(earlier, day, runner)
             keys = {"distinct": day.summary["distinct"] + found.gone, "new": found.new}
         day.trend_file.remember(WINDOW_KEYS, keys, trend.window)
     return keys
+
+
+def _compare(earlier: Sequence[Day], day: Day, runner: Runner, top: int = 0) -> ExactComparison:
+    """Days of keys such as request ids share none, which is no cause for a note."""
+    return compare_exactly(_rows(earlier), _rows([day]), runner, top=top, may_share_no_key=True)
 
 
 def _rows(days: Sequence[Day]) -> Files:
