@@ -142,8 +142,12 @@ class Files:
         "input per unit of work, as in 64M",
     )
     max_record_size: int = option(
-        128 << 20, integer(1, _LARGEST_RECORD_SIZE, kind="size"), "the longest record accepted"
+        DefaultInteger(128 << 20),
+        integer(1, _LARGEST_RECORD_SIZE, kind="size"),
+        "the longest record accepted",
     )
+
+    _has_old_spelling: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         key = (self.key,) if isinstance(self.key, str) else tuple(self.key)

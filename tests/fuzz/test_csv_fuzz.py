@@ -127,7 +127,7 @@ def test_quotes_that_are_text_never_cost_a_row_of_tsv(rows_of, rounds):
 
 def test_a_part_that_is_wrongly_trusted_stops_the_job(tmp_path, monkeypatch, rounds):
     monkeypatch.setattr(cutting, "_PLAIN_ROWS", 12)
-    monkeypatch.setattr(cutting, "FURTHEST_REACH", 40)
+    monkeypatch.setattr(cutting, "REACH", 40)
     monkeypatch.setattr(lines, "HEAD_BYTES", 64)  # so that no quote shows in the head
     refused = 0
     for seed in range(200 * rounds):
@@ -145,6 +145,7 @@ def test_a_part_that_is_wrongly_trusted_stops_the_job(tmp_path, monkeypatch, rou
             found = read(path, key="a", block_size=rng.choice([5, 20, 33, 90]), skip_malformed=True)
         except InputError as error:
             assert "look like rows" in str(error), seed
+            assert max(map(len, fields)) >= 40, seed
             refused += 1
         else:
             assert (found.keys, found.dropped) == ([one.encode() for one in fields], {}), seed

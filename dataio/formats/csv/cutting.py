@@ -4,9 +4,9 @@ Nothing near an offset need show whether a quote is open there, so there are two
 
 - The *search* follows the parser's states until one is left. In a file with no quotes, that reads
   as far ahead as the longest record allowed, which can be many times the part.
-- So where a part begins with plain rows, and has no quote for as far as `_reach` looks, it is
-  *trusted* to begin outside quotes. The part before it knows the truth, and stops the job if that
-  trust was wrong.
+- So where a part begins with plain rows, and has no quote within `REACH`, it is *trusted* to begin
+  outside quotes. Only a field longer than that can make the trust wrong. The part before it knows
+  the truth, and then stops the job.
 """
 
 import re
@@ -14,14 +14,14 @@ import re
 from freqbeam.dataio.formats.csv import scanner
 from freqbeam.dataio.formats.text.lines import TextReader
 
-FURTHEST_REACH = 16 << 20
+REACH = 16 << 20  # never less: files with any field up to this size have always been read
 _PLAIN_ROWS = 64 << 10  # the bytes at the start of a trusted part that must look like rows
 _FIRST_LOOK_BACK = 1 << 10
 _ESCAPES = re.compile(rb'\\.|""', re.DOTALL)
 
 
 class Cutter:
-    """The edges of one part. A file's parts are all of one size, to within a byte."""
+    """The edges of one part."""
 
     def __init__(self, reader: TextReader, part: range, *, may_trust: bool) -> None:
         self._reader = reader
@@ -35,7 +35,7 @@ class Cutter:
         """The offset of the part's first record; its stop or later if it has none."""
         start = self._part.start - 1
         stop = self._part.stop
-        if self._is_trusted(start, _reach(len(self._part))):
+        if self._is_trusted(start):
             return self._content.after_lines(start, 1, stop)
         state = self._search(start)
         for offset, chunk in self._content.chunks(start, stop):
@@ -53,21 +53,21 @@ class Cutter:
 
     def _refuse_wrong_trust(self) -> None:
         """The next part begins inside a record, so any line ends that it trusts are in quotes."""
-        if self._is_trusted(self._part.stop - 1, _reach(len(self._part) - 1)):
+        if self._is_trusted(self._part.stop - 1):
             escape = "backslash" if self._shape.backslashes else "quote"
             raise self._reader.failure(
                 self._part.stop,
-                "the file was cut inside a long quoted field whose lines look like rows; "
-                f"`escape={escape!r}` cuts it with more care",
+                f"the file was cut inside a quoted field of more than {REACH >> 20} MiB whose "
+                f"lines look like rows; `escape={escape!r}` cuts it with more care",
             )
 
-    def _is_trusted(self, offset: int, reach: int) -> bool:
+    def _is_trusted(self, offset: int) -> bool:
         if not self._may_trust:
             return False
         first = self._content.read(offset, _PLAIN_ROWS)
         if b'"' in first or not self._are_rows(first):
             return False
-        rest = self._content.chunks(offset + len(first), offset + reach, keep=True)
+        rest = self._content.chunks(offset + len(first), offset + REACH, keep=True)
         return not any(b'"' in chunk for _, chunk in rest)
 
     def _are_rows(self, text: bytes) -> bool:
@@ -133,8 +133,3 @@ class Cutter:
                 may_end = chunk[quote + 1 : quote + 2] in f"{self._shape.delimiter}\r\n".encode()
                 return not may_end and not self._reader.files.skip_malformed
         return True
-
-
-def _reach(part_size: int) -> int:
-    """How far a part must be free of quotes to be trusted. Those bytes are kept for its read."""
-    return max(_PLAIN_ROWS, min(part_size, FURTHEST_REACH))

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from freqbeam.algorithms.arrays import Offsets
+from freqbeam.algorithms.keys.rules import DefaultInteger
 from freqbeam.dataio import storage
 from freqbeam.dataio.formats.common.columns import distinct_names
 from freqbeam.dataio.formats.common.reader import Extent, Records
@@ -50,7 +51,9 @@ class DelimitedReader(TextReader):
         self._doubts_quotes = self._may_be_unquoted(head[dialect.preamble :])
         # A line with an odd number of quotes shows that fields of several lines do occur here.
         spans_lines = any(line.count(b'"') % 2 for line in head)
-        self._may_trust_rows = not spans_lines and not self.files.escape
+        # A limit that the user chose is a promise to read every record within it.
+        has_usual_limit = isinstance(self.files.max_record_size, DefaultInteger)
+        self._may_trust_rows = has_usual_limit and not spans_lines and not self.files.escape
         self._cutter: Cutter | None = None
         self._format = "tsv" if usual_delimiter == "\t" else "csv"
         self._header = b"".join(head[dialect.preamble - dialect.header_lines : dialect.preamble])

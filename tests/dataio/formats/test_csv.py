@@ -91,14 +91,19 @@ def test_a_long_quoted_field_that_looks_like_records(tmp_path):
     assert read(path, key="a", block_size=30_000).keys == [b"x", field.encode(), b"v"]
 
 
-def test_such_a_field_far_from_the_head_is_read_or_refused_and_never_misread(tmp_path):
+def test_such_a_field_far_from_the_head_is_read_within_the_reach_or_a_chosen_limit(
+    tmp_path, monkeypatch
+):
     field = "1,2\n" * 100_000
     path = write(tmp_path / "in.csv", "a,b\n" + "x,y\n" * 50_000 + f'"{field}",z\nv,w\n')
     expected = [b"x"] * 50_000 + [field.encode(), b"v"]
-    assert read(path, key="a").keys == expected
+    assert read(path, key="a", block_size=100_000).keys == expected
+
+    monkeypatch.setattr(cutting, "REACH", 100_000)
     with pytest.raises(InputError, match="look like rows; `escape='quote'`"):
         read(path, key="a", block_size=100_000, skip_malformed=True)
-    assert read(path, key="a", block_size=100_000, escape="quote").keys == expected
+    for remedy in ({"escape": "quote"}, {"max_record_size": 128 << 20}):
+        assert read(path, key="a", block_size=100_000, **remedy).keys == expected
 
 
 def test_quotes_that_read_as_well_inside_out(tmp_path):

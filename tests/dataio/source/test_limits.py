@@ -72,7 +72,11 @@ def test_a_record_as_long_as_a_large_source_file_is_read(tmp_path):
         ("quoted.csv", "k,v\n", '{},"some\ntext"\n'),
     ],
 )
-def test_a_pass_reads_little_more_than_its_input(tmp_path, name, header, row, block_size):
+def test_a_pass_reads_little_more_than_its_input(
+    tmp_path, monkeypatch, name, header, row, block_size
+):
+    # A split of the default size is longer than its look ahead for quotes, and so are these.
+    monkeypatch.setattr("freqbeam.dataio.formats.csv.cutting.REACH", 64 << 10)
     path = write(tmp_path / name, header + "".join(map(row.format, range(200_000))))
     source = FileSource.open(
         Files(path, key=() if name == "in.txt" else "k", block_size=block_size)
