@@ -70,6 +70,11 @@ def _is_keep(keep: str | Sequence[str]) -> bool:
     return bool(words) and all(re.fullmatch("first|last|(max|min)(-text)?:.+", w) for w in words)
 
 
+NO_WEIGHTS = (  # an error, after the option's name
+    "does not apply where records are kept: each counts once; to keep records by their key's "
+    "total weight, run a weighted count with the bounds of the keys that must go, such as "
+    "`max_count=9`, and give its files 'DIR/counts-*' as `against`"
+)
 FIRST = Keep()
 _BY_POSITION = ("first", "last")
 _NAME = Values("a name", lambda name: isinstance(name, str) and name != "")

@@ -98,7 +98,10 @@ def check_rules(spec: ReadSpec) -> list[str]:
     if spec.is_keyed_by_record:
         raise OptionError(f"`{rule}` applies to one column only: name it with `key`")
     if spec.has_separate_columns:
-        raise OptionError(f"`{rule}` cannot apply to several `each` columns; give one as `key`")
+        raise OptionError(
+            f"`{rule}` cannot apply to several `each` columns; run one count for each of them, "
+            f"starting with `key={spec.columns[0]!r}`"
+        )
     return [f"`{rule}` applies to the last key column, {spec.columns[-1]!r}"]
 
 
