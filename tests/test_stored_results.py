@@ -199,33 +199,74 @@ def test_stored_ids_still_match_the_records_that_they_came_from(tmp_path, name, 
     assert found["kept"] == 0 < found["records"]
 
 
-def test_ids_of_json_in_its_first_spelling_give_way_to_their_records(tmp_path):
+OLD_SPELLING = "keys are in version 1 of the spelling"
+
+
+def without_records(folder):
+    for records in folder.rglob("records-*"):
+        records.unlink()
+    return folder
+
+
+def test_ids_of_json_in_its_first_spelling_serve_and_can_be_renewed(tmp_path):
     history = shutil.copytree(FIXTURES / "v1/except-ids", tmp_path / "history")
-    today = write_lines(tmp_path / "in.jsonl", [r'{"text": "\u00e9", "id": 3}', '{"text": "c"}'])
-    job = "dedup", today, "--except", "id", "--against", history, "--output", "-"
-    run = freqbeam(*job)
-    assert run.out == '{"text": "c"}\n' and "records are read in place of its ids" in run.err
-    files_of(history)[0].unlink()
-    assert "how JSON is compared under --except" in error_of(*job)
+    renewed, second = tmp_path / "renewed", tmp_path / "second"
+    except_id = "--except", "id"
+    result_of("dedup", history, *except_id, "--keep-ids", "--output", renewed)
+    escaped = r'{"text": "\u00e9", "id": 3}'
+    today = write_lines(tmp_path / "in.jsonl", [escaped, '{"text": "b", "id": 4}'])
+    job = "dedup", today, *except_id, "--against"
+
+    run = freqbeam(*job, without_records(history), "--keep-ids", "--output", second)
+    assert lines_of(second) == [escaped] and OLD_SPELLING in run.err
+    run = freqbeam(*job, history, "--against", without_records(second), "--output", "-")
+    assert (run.status, run.out) == (0, "")
+
+    run = freqbeam(*job, without_records(renewed), "--output", "-")
+    assert (run.status, run.out) == (0, "") and OLD_SPELLING not in run.err
+    mixed = error_of(*job, history, "--against", renewed, "--output", "-")
+    assert "differ in the version of the spelling" in mixed
 
 
-def test_ids_of_paragraphs_in_their_first_spelling_serve_with_a_note(tmp_path):
-    today = write_lines(tmp_path / "in.jsonl", [json.dumps({"text": "c\r\nd\n\ne"})])
-    against = "--against", FIXTURES / "v1/paragraph-ids"
+def test_ids_of_paragraphs_in_their_first_spelling_match_what_they_came_from(tmp_path):
+    history = without_records(shutil.copytree(FIXTURES / "v1/paragraph-ids", tmp_path / "history"))
+    today = write_lines(tmp_path / "in.jsonl", [json.dumps({"text": "a\r\nb\n\nc\nd\n\ne"})])
     run = freqbeam(
-        "dedup", today, "--key", "text", "--unit", "paragraphs", *against, "--output", "-"
+        "dedup",
+        today,
+        "--key",
+        "text",
+        "--unit",
+        "paragraphs",
+        "--against",
+        history,
+        "--output",
+        "-",
     )
-    assert run.out == '{"text": "e"}\n' and "still kept CRLF inside a paragraph" in run.err
+    assert run.out == '{"text": "e"}\n' and OLD_SPELLING in run.err
 
 
-def test_a_sketch_of_json_in_its_first_spelling_is_merged_with_a_note(tmp_path):
-    old, new = FIXTURES / "v1/sketches/except-json.fqs", tmp_path / "new.fqs"
-    source = write_lines(tmp_path / "in.jsonl", ['{"id": 1, "text": "b"}'])
-    note = "still compared JSON as it was written"
-    assert note in freqbeam("sketch", source, "--like", old, "--output", new).err
-    assert note in freqbeam("merge", new, old, "--output", tmp_path / "both.fqs").err
-    assert note not in freqbeam("merge", new, new, "--output", tmp_path / "twice.fqs").err
+def test_a_sketch_like_one_of_json_in_its_first_spelling_has_that_spelling(tmp_path):
+    old = FIXTURES / "v1/nightly-json/counts/2026-03-01"
+    (old,) = old.glob("*.fqs")
+    source = FIXTURES / "v1/nightly-json/logs/2026-03-01.jsonl"
+    like, new = tmp_path / "like.fqs", tmp_path / "new.fqs"
+    assert OLD_SPELLING in freqbeam("sketch", source, "--like", old, "--output", like).err
+    assert load_sketch(old).l2_distance(load_sketch(like)).estimate == 0
+
+    result_of("sketch", source, "--except", "id", "--output", new)
+    merged = freqbeam("merge", new, old, "--output", tmp_path / "both.fqs")
+    assert "still compared JSON as it was written" in merged.err
     assert load_sketch(tmp_path / "both.fqs").settings.rules.has_old_spelling
+
+
+def test_a_nightly_job_of_json_in_its_first_spelling_goes_on(tmp_path):
+    job = without_records(shutil.copytree(FIXTURES / "v1/nightly-json", tmp_path / "job"))
+    log = (job / "logs/2026-03-01.jsonl").rename(job / "logs/2026-03-02.jsonl")
+    log.write_text(log.read_text() + '{"id": 5, "text": "new"}\n')
+    run = freqbeam("nightly", "--config", job / "job.toml", "--date", "2026-03-02", "--json")
+    assert lines_of(job / "fresh/2026-03-02") == ['{"id": 5, "text": "new"}']
+    assert OLD_SPELLING in run.err
 
 
 @pytest.mark.parametrize(

@@ -66,7 +66,8 @@ class KeyRules:
       derivation: the expressions that were applied before any rule. They are no rule themselves.
       has_old_words: whether stored keys were cut into words in the first way, which knew no
         combining marks. They still go together with today's, with a note.
-      has_old_spelling: the same for stored paragraphs, and for JSON under `except_columns`.
+      has_old_spelling: whether paragraphs, and JSON under `except_columns`, are in version 1 of
+        the spelling. Stored keys may be, and so are the keys that a job makes to match them.
     """
 
     except_columns: Sequence[str] = option(
@@ -167,8 +168,19 @@ class KeyRules:
         return dataclasses.replace(self, derivation=Derivation())
 
     def as_of_today(self) -> "KeyRules":
-        """The same rules, for keys that are made now."""
-        return dataclasses.replace(self, has_old_words=False, has_old_spelling=False)
+        """The same rules, for keys that are made now. Those can still have the old spelling."""
+        return dataclasses.replace(self, has_old_words=False)
+
+    def old_spelling_note(self, stored: str, renewal: str) -> str:
+        """Tells that a job makes its keys as those in `stored` were made, and how to move on."""
+        if self.unit == "paragraphs":
+            how = "a paragraph with CRLF differs from the same with LF, and plain text has lines"
+        else:
+            how = "JSON under `except_columns` is compared as it is written"
+        return (
+            f"to match {stored}, keys are in version 1 of the spelling, in which {how}; "
+            f"to move to version {_SPELLING_VERSION}, {renewal}"
+        )
 
     def cautions(self, key_columns: Sequence[str]) -> list[str]:
         """How stored keys of these columns differ from those that the same rules make today."""

@@ -79,7 +79,7 @@ def _open_as_stored(spec: ReadSpec, file: InputFile) -> Reader:
     if name in _TYPED and content.magic:
         return in_table(_TYPED[name].reader(spec, file))
     if name == "lines":
-        by_paragraph = spec.files.unit == "paragraphs"
+        by_paragraph = spec.files.unit == "paragraphs" and not spec.files.rules.has_old_spelling
         return ParagraphsReader(spec, content) if by_paragraph else LinesReader(spec, content)
     if name == "jsonl":
         return JsonLinesReader(spec, content)

@@ -113,7 +113,9 @@ def _units(
 ) -> Iterator[Extracted]:
     for start, stop in _slices(values):
         units = cut_units(values[start:stop], unit)
-        keys = _with_lf(units.values) if unit == "paragraphs" else units.values
+        keys = units.values
+        if unit == "paragraphs" and not rules.has_old_spelling:
+            keys = _with_lf(keys)
         yield Extracted(respelled(keys, rules), rows[start:stop][units.rows])
 
 

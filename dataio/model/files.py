@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 from freqbeam.algorithms.cost.sizing import BYTES_PER_BLOCK, RECORDS_PER_BLOCK
 from freqbeam.algorithms.errors import OptionError
@@ -181,7 +181,7 @@ class Files:
         of_key = self.expressions.definitions_behind(self.key)
         derivation = Derivation(self.predicate, self.definitions, of_key)
         rules = {rule.name: getattr(self, rule.name) for rule in options_of(KeyRules)}
-        return KeyRules(**rules, derivation=derivation)
+        return KeyRules(**rules, derivation=derivation, has_old_spelling=self._has_old_spelling)
 
     @property
     def predicate(self) -> str | None:
@@ -221,6 +221,20 @@ class Files:
         return RECORDS_PER_BLOCK * max(self.block_size, BYTES_PER_BLOCK) // BYTES_PER_BLOCK
 
 
+class _FilesInOldSpelling(Files):
+    """Files whose keys are made in version 1 of the spelling, to match keys that were stored."""
+
+    _has_old_spelling = True
+
+
+def with_spelling(files: Files, *, old: bool) -> Files:
+    """The same files, with their keys in version 1 of the spelling or in today's."""
+    if files.rules.has_old_spelling == old:
+        return files
+    values = {field.name: getattr(files, field.name) for field in dataclasses.fields(files)}
+    return _FilesInOldSpelling(**values) if old else Files(**values)
+
+
 def as_files(files: Files | PathName) -> Files:
     """Files as they are, or those of a path, which stands for its lines or its only column."""
     return files if isinstance(files, Files) else Files(files)
@@ -238,7 +252,7 @@ def with_rules(files: Files, rules: KeyRules) -> Files:
     values = {rule.name: getattr(rules, rule.name) for rule in options_of(rules)}
     if files.key:
         values["except_columns"] = ()
-    return dataclasses.replace(files, **values)
+    return with_spelling(dataclasses.replace(files, **values), old=rules.has_old_spelling)
 
 
 def _absolute_paths(paths: PathName | Sequence[PathName]) -> tuple[str, ...]:

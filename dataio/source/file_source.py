@@ -63,6 +63,12 @@ class FileSource:
         return self.spec.carried
 
     @property
+    def has_two_spellings(self) -> bool:
+        """Whether version 1 of the spelling gives it other keys than today's does."""
+        spells_json = bool(self.files.except_columns) and self.spec.agreement.by_line
+        return spells_json or self.files.unit == "paragraphs"
+
+    @property
     def block_limit(self) -> BlockLimit:
         # Far enough above what is planned that only a split such as a gzip file is cut.
         return BlockLimit(round(1.2 * self.files.block_records), 2 * self.files.block_size)

@@ -143,20 +143,53 @@ class History:
         return structs.unpack(_PATHS, split[1:])[0]
 
 
-def split_off_ids(
-    against: Files, source: FileSource, seed: int | None, *, needs_text: bool = False
-) -> tuple[list[Result], Files | None]:
-    """The results of a reference whose ids can serve, and the files that are left to read.
+def results_by_path(against: Files) -> dict[str, list[Result]]:
+    """The earlier results that each of a reference's paths leads to."""
+    return {path: list(one.results_to_read) for path, one in Listing(against.paths).inputs.items()}
 
-    Unless the job has a seed, it takes the one that most of those results have.
+
+def in_old_spelling(inputs: Mapping[str, Sequence[Result]], source: FileSource) -> list[Result]:
+    """The results for whose ids a job takes version 1 of the spelling.
+
+    It does so even while their records could stand in. Its own ids then fit the same history,
+    which stays of one spelling when those records are moved away.
     """
-    inputs = {path: one.results_to_read for path, one in Listing(against.paths).inputs.items()}
-    with_ids = {
+    results = [
+        result for result in _with_ids(inputs).values() if _depends_on_spelling(result, source)
+    ]
+    old = [result for result in results if result.rules.has_old_spelling]
+    newer = [result for result in results if not result.rules.has_old_spelling]
+    return old if old and all(map(_has_records, newer)) else []
+
+
+def _with_ids(inputs: Mapping[str, Sequence[Result]]) -> dict[str, Result]:
+    return {
         result.folder: result
         for results in inputs.values()
         for result in results
         if result.is_whole and ROLE in result.summary
     }
+
+
+def _depends_on_spelling(result: Result, source: FileSource) -> bool:
+    """Whether a result has ids that the source's keys match in only one version of the spelling."""
+    has_ids = result.summary[ROLE]["count"] > 0
+    return has_ids and source.has_two_spellings and result.rules == source.files.rules
+
+
+def split_off_ids(
+    against: Files,
+    inputs: Mapping[str, Sequence[Result]],
+    source: FileSource,
+    seed: int | None,
+    *,
+    needs_text: bool = False,
+) -> tuple[list[Result], Files | None]:
+    """The results of a reference whose ids can serve, and the files that are left to read.
+
+    Unless the job has a seed, it takes the one that most of those results have.
+    """
+    with_ids = _with_ids(inputs)
     if needs_text:
         for result in with_ids.values():
             if not _has_records(result):
@@ -170,7 +203,7 @@ def split_off_ids(
     left_to_read: list[str] = []
     for path, results in inputs.items():
         others = [result for result in results if result.folder not in usable_folders]
-        if others == results:
+        if len(others) == len(results):
             left_to_read.append(path)
         else:
             left_to_read += [one for result in others for one in result.as_inputs]
@@ -267,11 +300,18 @@ def _check_same_definitions(result: Result, source: FileSource) -> None:
 
 def _mismatch(result: Result, source: FileSource, columns: Sequence[str]) -> str | None:
     """What keeps a result's ids from standing for its records in this job, if anything."""
-    spells_json = source.files.except_columns and source.spec.agreement.by_line
-    if spells_json and result.rules.except_columns and result.rules.has_old_spelling:
-        return "how JSON is compared under `except_columns`, which was once as it is written"
+    if _is_spelled_otherwise(result, source):
+        return "the version of the spelling"
     difference = key_difference(result.summary, source, columns)
     return difference or _column_difference(columns, result.key_columns)
+
+
+def _is_spelled_otherwise(result: Result, source: FileSource) -> bool:
+    if result.rules.has_old_spelling == source.files.rules.has_old_spelling:
+        return False
+    if source.files.unit == "paragraphs" and not _has_records(result):
+        return False  # most paragraphs are the same in both, so the ids serve, with a note
+    return _depends_on_spelling(result, source)
 
 
 def _column_difference(ours: Sequence[str], theirs: Sequence[str]) -> str | None:

@@ -4,16 +4,24 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 
 from freqbeam.algorithms.errors import InputError, MismatchError, OptionError
+from freqbeam.algorithms.exact.selection import NO_WEIGHTS
 from freqbeam.algorithms.keys.rules import differing
 from freqbeam.dataio.discovery.listing import some
+from freqbeam.dataio.discovery.result_files import Result
 from freqbeam.dataio.formats.common.columns import constants, matching
 from freqbeam.dataio.formats.common.reader import Reader
 from freqbeam.dataio.model import progress
-from freqbeam.dataio.model.files import Files
+from freqbeam.dataio.model.files import Files, with_spelling
 from freqbeam.dataio.model.read_spec import Purpose, ReadSpec
 from freqbeam.dataio.source.agreement import united
 from freqbeam.dataio.source.file_source import FileSource, comparable
-from freqbeam.dataio.source.history import History, open_history, split_off_ids
+from freqbeam.dataio.source.history import (
+    History,
+    in_old_spelling,
+    open_history,
+    results_by_path,
+    split_off_ids,
+)
 from freqbeam.dataio.source.reference import for_matches, open_reference
 from freqbeam.dataio.source.roll_up import notes_on_old_keys
 from freqbeam.dataio.source.survey import sample_readers
@@ -37,7 +45,18 @@ def open_compared(inputs: Sequence[Files]) -> list[FileSource]:
             raise MismatchError(
                 f"the inputs differ in {differing(first.files.rules, other.files.rules)}"
             )
+    if any(source.files.rules.has_old_spelling for source in sources):
+        sources = [_spelled_like_old_counts(source) for source in sources]
     return comparable(*sources)
+
+
+def _spelled_like_old_counts(source: FileSource) -> FileSource:
+    is_settled = source.files.rules.has_old_spelling or source.spec.ruled_folders
+    if is_settled or not source.has_two_spellings:
+        return source
+    renewal = "count their input again"
+    progress.tell([source.files.rules.old_spelling_note("the stored counts", renewal)])
+    return _in_old_spelling(source)
 
 
 def _make_keys_alike(a: Files, b: Files) -> bool:
@@ -103,7 +122,7 @@ def open_records(
       needs_text: whether the reference's records must be read, even where it has stored ids.
     """
     if files.weight is not None or (against and against.weight is not None):
-        raise OptionError("`weight` does not apply where records are kept: each counts once")
+        raise OptionError(f"`weight` {NO_WEIGHTS}")
     if files.unit and not files.key:
         raise OptionError("`unit` cuts one field of each record: name it with `key`")
     own_rules = against.rules.without_expressions() if against else None
@@ -114,7 +133,10 @@ def open_records(
     source = open_files(files, Purpose.RECORDS, (*carried, *(matched_by or ())))
     if against is None:
         return source, None
-    with_ids, rest = split_off_ids(against, source, seed, needs_text=needs_text)
+    results = results_by_path(against)
+    if not needs_text and (old := in_old_spelling(results, source)):
+        source = _to_match(old, source)
+    with_ids, rest = split_off_ids(against, results, source, seed, needs_text=needs_text)
     reference = None
     if rest:
         reference = open_reference(rest, source)
@@ -123,6 +145,22 @@ def open_records(
         progress.tell(reference.survey.notes)
         source, reference = comparable(source, reference)
     if with_ids:
-        progress.tell(notes_on_old_keys(with_ids))
+        progress.tell(notes_on_old_keys(with_ids, source.files.rules))
         return source, open_history(with_ids, source, reference)
     return source, reference
+
+
+def _to_match(old: Sequence[Result], source: FileSource) -> FileSource:
+    """The source in version 1 of the spelling, which the ids of these results have."""
+    stored = f"the ids of {some([result.folder for result in old])}"
+    renewal = (
+        "run `dedup` with `keep_ids` on the records that were kept, and use that result in their "
+        "place; a nightly [dedup] moves when it is given a new output"
+    )
+    progress.tell([source.files.rules.old_spelling_note(stored, renewal)])
+    return _in_old_spelling(source)
+
+
+def _in_old_spelling(source: FileSource) -> FileSource:
+    files = with_spelling(source.files, old=True)
+    return FileSource.open(files, source.spec.purpose, source.carried)

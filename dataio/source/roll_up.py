@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from freqbeam.algorithms.errors import InputError, MismatchError
-from freqbeam.algorithms.keys.rules import differing
+from freqbeam.algorithms.keys.rules import KeyRules, differing
 from freqbeam.dataio import storage
 from freqbeam.dataio.discovery.listing import Listing, some
 from freqbeam.dataio.discovery.result_files import Contents, Result, is_document, is_report
@@ -44,12 +44,14 @@ def has_counts(files: Files) -> bool:
     return bool(_find_results(files).results)
 
 
-def notes_on_old_keys(results: Sequence[Result]) -> list[str]:
-    """Names the results whose keys were made otherwise than their rules make them today."""
+def notes_on_old_keys(results: Sequence[Result], rules: KeyRules | None = None) -> list[str]:
+    """Names the results whose keys were made otherwise than today, or than by these rules."""
     folders: dict[str, list[str]] = {}
     for result in results:
+        shared = rules.cautions(result.key_columns) if rules else []
         for caution in result.rules.cautions(result.key_columns):
-            folders.setdefault(caution, []).append(result.folder)
+            if caution not in shared:
+                folders.setdefault(caution, []).append(result.folder)
     return [f"{some(affected)}: {caution}" for caution, affected in folders.items()]
 
 

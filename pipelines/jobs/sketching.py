@@ -16,7 +16,7 @@ from freqbeam.algorithms.sketches import (
     PROTOCOLS,
 )
 from freqbeam.dataio.model import progress
-from freqbeam.dataio.model.files import Files, with_rules
+from freqbeam.dataio.model.files import Files, with_rules, with_spelling
 from freqbeam.dataio.model.read_spec import ReadSpec
 
 if TYPE_CHECKING:
@@ -107,9 +107,22 @@ def keyed_like(files: Files, settings: "Settings") -> Files:
             if not keyed.rules.derivation.of_key:
                 survey(ReadSpec(keyed))
             files = keyed
+    if settings.rules.has_old_spelling and not has_counts(files):
+        files = _in_old_spelling(files)
+        rules = dataclasses.replace(rules, has_old_spelling=True)
     derivation = as_roll_up(ReadSpec(files))[0].files.rules.derivation
     rules = dataclasses.replace(rules, derivation=derivation)
     settings.check_comparable(dataclasses.replace(settings, key=tuple(files.key), rules=rules))
+    return files
+
+
+def _in_old_spelling(files: Files) -> Files:
+    from freqbeam.dataio.source.file_source import FileSource
+
+    files = with_spelling(files, old=True)
+    if FileSource.open(files).has_two_spellings:
+        renewal = "make that sketch again from its input"
+        progress.tell([files.rules.old_spelling_note("the stored sketch", renewal)])
     return files
 
 

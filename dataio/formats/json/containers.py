@@ -24,6 +24,7 @@ from freqbeam.dataio.formats.json.tokens import (
 )
 from freqbeam.dataio.formats.text.spans import QUOTE
 from freqbeam.dataio.keys.gather import ABSENT, gather
+from freqbeam.dataio.keys.lists import as_lists
 from freqbeam.dataio.model.batch import Kind
 
 
@@ -68,6 +69,28 @@ def as_written(data: Bytes, starts: Positions, ends: Positions, limits: Position
     np.maximum.at(stops, rows[found.parents], found.stops)
     closers = pc.if_else(ends == ARRAY, b"]", pc.if_else(ends == OBJECT, b"}", b""))
     return pc.binary_join_element_wise(gather(data, starts, stops), closers, b"")
+
+
+def without_members(
+    data: Bytes, starts: Positions, ends: Positions, found: Members, unwanted: Mask
+) -> pa.Array:
+    """Lines as they were written, less some members of their objects and a comma for each.
+
+    Stored keys of version 1 of the spelling were made so. What it gives must never change.
+    """
+    begins = found.name_starts % (len(data) // 2) - 1  # an unescaped name is in the second half
+    last_kept = np.full(len(starts), -1)
+    np.maximum.at(last_kept, found.parents[~unwanted], np.flatnonzero(~unwanted))
+    at = np.flatnonzero(unwanted)
+    # A member takes the comma after it along, or the one before it if nothing after it stays.
+    is_trailing = at > last_kept[found.parents[at]]
+    has_before = (at > 0) & (found.parents[at - 1] == found.parents[at])
+    cut_starts = np.where(is_trailing & has_before, found.stops[at - 1], begins[at])
+    cut_ends = np.where(is_trailing, found.stops[at], begins.take(at + 1, mode="clip"))
+    kept_starts = np.sort(np.append(starts, cut_ends))
+    kept = gather(data, kept_starts, np.sort(np.append(ends, cut_starts)))
+    offsets = np.append(np.searchsorted(kept_starts, starts), len(kept))
+    return pc.binary_join(as_lists(offsets, kept), b"")
 
 
 def cut_objects(data: Bytes, starts: Positions, limits: Positions) -> Positions:

@@ -189,7 +189,7 @@ class JsonLinesReader(TextReader):
         is_sound: Mask,
     ) -> pa.Array:
         """Whole lines as they were written or, under `except_columns`, their other fields."""
-        from freqbeam.dataio.formats.json.containers import members
+        from freqbeam.dataio.formats.json.containers import members, without_members
         from freqbeam.dataio.formats.json.nested_keys import spell_records
         from freqbeam.dataio.keys.extraction import respelled
         from freqbeam.dataio.keys.gather import gather
@@ -200,7 +200,10 @@ class JsonLinesReader(TextReader):
         found = members(data, starts[is_sound], ends[is_sound])
         found = found._replace(parents=np.flatnonzero(is_sound)[found.parents])
         names = gather(data, found.name_starts, found.name_ends).view(pa.string())
-        kept = found.where(~self._are_excepted(names))
+        are_excepted = self._are_excepted(names)
+        if rules.has_old_spelling:
+            return without_members(data, starts, ends, found, are_excepted)
+        kept = found.where(~are_excepted)
         # A rule that cuts takes the record for one text, and respells only what it has cut.
         for_fields = KeyRules() if rules.cutting else rules
         return spell_records(data, kept, len(starts), lambda values: respelled(values, for_fields))
