@@ -84,7 +84,7 @@ def test_sketches_equal_those_of_the_same_keys():
     [
         (ExactHistogram, "aab", "abb"),
         (ExactHistogram, "aab", "aa"),
-        (ExactHistogram, "", "a"),
+        (Deduplicate, "", "a"),
         (Deduplicate, "aab", "aba"),
     ],
 )
@@ -99,6 +99,16 @@ def test_a_source_that_answers_differently_is_an_error(tmp_path, transform, firs
     _ = pipeline | transform.FromBlocks([str(tmp_path / "read")], read)
     with pytest.raises(InputChangedError, match=r"block 0 .* changed between two reads"):
         pipeline.run()
+
+
+def test_a_count_reads_an_empty_block_only_once(tmp_path):
+    def read(block):
+        os.mkdir(block)  # which fails the second time
+        return []
+
+    with beam.Pipeline(FnApiRunner()) as pipeline:
+        histogram = pipeline | ExactHistogram.FromBlocks([str(tmp_path / "read")], read)
+        assert_that(histogram.rows, equal_to([]))
 
 
 def test_mistakes_are_named():
