@@ -35,13 +35,13 @@ def offline(*python_path, **variables):
     }
 
 
-def run(*command, status=0, env=None):
+def run(*command, status=0, env=None, hung_after=HUNG_AFTER):
     finished = subprocess.run(
         list(map(str, command)),
         env=env or offline(),
         capture_output=True,
         text=True,
-        timeout=HUNG_AFTER,
+        timeout=hung_after,
     )
     assert finished.returncode == status, finished.stdout + finished.stderr
     return finished

@@ -33,7 +33,8 @@ def image(source, tmp_path_factory):
     packages, kernels = tmp_path_factory.mktemp("packages"), tmp_path_factory.mktemp("kernels")
     settings = dict(re.findall(r'^ENV (NUMBA_\w+)="?([^"\n]*)', DOCKERFILE, re.MULTILINE))
     env = offline(install(source, packages), **settings | {"NUMBA_CACHE_DIR": kernels})
-    run(sys.executable, source / "deploy/image/warm_up.py", env=env)
+    # Compiling every kernel takes minutes while other checks share the cores.
+    run(sys.executable, source / "deploy/image/warm_up.py", env=env, hung_after=900)
     return types.SimpleNamespace(packages=packages, kernels=kernels, env=env)
 
 
