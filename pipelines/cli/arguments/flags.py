@@ -3,7 +3,7 @@
 import argparse
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Protocol
 
 from freqbeam.algorithms.options import Kind, Option
 
@@ -29,8 +29,14 @@ _PARSING: dict[Kind, dict[str, Any]] = {
 }
 
 
-def add_flag(section: argparse._ActionsContainer, option: Option) -> None:
-    """Adds an option's flag to a parser, or to a group of its flags. Left out, it gives None."""
+class FlagSection(Protocol):
+    """A parser, or a group of its flags."""
+
+    def add_argument(self, *names: Any, **how: Any) -> argparse.Action: ...
+
+
+def add_flag(section: FlagSection, option: Option) -> None:
+    """Adds an option's flag. Left out, it gives None."""
     if option.values.kind == "switch":
         how: dict[str, Any] = {"action": "store_const", "const": not option.default}
     else:
