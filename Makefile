@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 FUZZ_ROUNDS ?= 50
+PIP_FLAGS ?=
 BIN := $(VENV)/bin
 SOURCES := algorithms dataio transforms pipelines $(wildcard freqbeam/*.py)
 
@@ -12,7 +13,7 @@ demo: $(VENV)/.ready
 	$(BIN)/freqbeam count build/demo/visits.csv --key url --output build/demo/counts --overwrite
 
 test: $(VENV)/.ready
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n auto --dist worksteal
 
 test-fuzz: FUZZ_ROUNDS = 1
 test-fuzz fuzz: $(VENV)/.ready
@@ -44,7 +45,7 @@ clean:
 
 $(VENV)/.ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[test,lint,bench]'
+	$(BIN)/pip install --quiet $(PIP_FLAGS) --constraint constraints.txt --editable '.[test,lint,bench]'
 	touch $@
 
 build/plain/.ready: pyproject.toml constraints.txt

@@ -14,7 +14,10 @@ SUITE := $(BIN)/$(PYTEST) $(ENGINES)/test_commands.py $(ENGINES)/test_transforms
 ISOLATED := unshare --net --map-root-user $(BIN)/python deploy/tests/loopback_only.py
 
 .PHONY: test-prism test-dask test-job-service test-flink test-dataflow test-airflow
-.PHONY: bench-network beam-version
+.PHONY: check-tools bench-network beam-version
+
+# What the checks need that does not depend on freqbeam's own environment.
+check-tools: $(PRISM) $(AIRFLOW)/.ready
 
 test-prism: $(VENV)/.ready $(PRISM)
 	ENGINE=prism PRISM=$(abspath $(PRISM)) $(ISOLATED) $(SUITE)
