@@ -266,6 +266,8 @@ def test_a_nightly_job_of_json_in_its_first_spelling_goes_on(tmp_path):
     log.write_text(log.read_text() + '{"id": 5, "text": "new"}\n')
     run = freqbeam("nightly", "--config", job / "job.toml", "--date", "2026-03-02", "--json")
     assert lines_of(job / "fresh/2026-03-02") == ['{"id": 5, "text": "new"}']
+    (day,) = json.loads(run.out)["days"]
+    assert (day["rolling"]["distinct"], day["new_keys"]) == (5, 1)
     assert OLD_SPELLING in run.err
 
 

@@ -10,7 +10,8 @@ from typing import Any
 
 from freqbeam.algorithms.errors import OutputError
 from freqbeam.dataio import storage
-from freqbeam.dataio.model.files import Files
+from freqbeam.dataio.model import progress
+from freqbeam.dataio.model.files import Files, with_spelling
 from freqbeam.dataio.model.read_spec import Purpose
 from freqbeam.dataio.results.manifest import SUMMARY
 from freqbeam.dataio.source.file_source import FileSource
@@ -21,6 +22,11 @@ from freqbeam.pipelines.jobs.records import select
 from freqbeam.pipelines.nightly.config import NightlyConfig
 from freqbeam.pipelines.nightly.days import GROUPS_FOLDER, Summary, nightly_summary
 from freqbeam.pipelines.nightly.first_seen import FirstSeenHistory
+from freqbeam.pipelines.nightly.spelling import (
+    RENEWAL,
+    counts_in_old_spelling,
+    history_in_old_spelling,
+)
 
 # The fields that `docs/nightly.md` lists, of a day or of one of its results.
 Outcome = dict[str, Any]
@@ -43,6 +49,9 @@ class DayResults:
 
         def write(overwrite: bool, extra: Summary) -> None:
             options = config.count_options(self.date, overwrite=overwrite)
+            if not self.overwrite and counts_in_old_spelling(config, self.date, source):
+                options = dataclasses.replace(options, files=with_spelling(options.files, old=True))
+                progress.tell([options.files.rules.old_spelling_note("the stored days", RENEWAL)])
             count(options, self.context, sketch=config.sketch_settings, extra=extra)
 
         source = FileSource.open(counted_input(config, self.date))
@@ -82,6 +91,8 @@ class DayResults:
                 seed=history.seed,
                 overwrite=overwrite,
             )
+            if history_in_old_spelling(history, self.date, source):
+                options = dataclasses.replace(options, files=with_spelling(options.files, old=True))
             select(options, self.context, extra=extra)
 
         def fits_history() -> bool:
