@@ -90,6 +90,8 @@ class DifferencesOutput(RowOutput, Differences):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RecordOutput(Output):
+    """What `dedup` and `filter` write."""
+
     """`file_names` has, by path, what the matches call the temporary copy of a pipe or a frame."""
 
     file_names: Mapping[str, str] = dataclasses.field(default_factory=dict)

@@ -145,9 +145,9 @@ def _of_two_inputs(a: _Side, b: _Side, options: CompareOptions, context: JobCont
     runner = context.runner
     from freqbeam.pipelines.graphs.comparison import sketched_result
     from freqbeam.pipelines.graphs.sketch import sketch_inputs
-    from freqbeam.transforms.engine.comparison.inputs import standing_for_counts
+    from freqbeam.transforms.engine.comparison.inputs import weighted_if_results
 
-    inputs = [standing_for_counts(_files(side, options, context)) for side in (a, b)]
+    inputs = [weighted_if_results(_files(side, options, context)) for side in (a, b)]
     return sketched_result(*sketch_inputs(inputs, _kinds_to_make(options.sketching), runner))
 
 
@@ -159,12 +159,12 @@ def _of_sketch_and_input(
     from freqbeam.pipelines.graphs.comparison import sketched_result
     from freqbeam.pipelines.graphs.sketch import sketch_inputs
     from freqbeam.pipelines.graphs.sketch_files import Sketches, load_sketch
-    from freqbeam.transforms.engine.comparison.inputs import standing_for_counts
+    from freqbeam.transforms.engine.comparison.inputs import weighted_if_results
 
     sketch_side, input_side = (a, b) if a.is_sketch else (b, a)
     sketch = load_sketch(sketch_side.path)
     options.sketching.check_fit(options.files.rules, sketch.settings, sketch_side.path)
-    files = standing_for_counts(_files(input_side, options, context))
+    files = weighted_if_results(_files(input_side, options, context))
     (made,) = sketch_inputs([keyed_like(files, sketch.settings)], [sketch.settings], runner)
     stored = Sketches([sketch], {})
     return sketched_result(stored, made) if a.is_sketch else sketched_result(made, stored)

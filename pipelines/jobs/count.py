@@ -27,6 +27,8 @@ _OF_ROWS = ("sort", "limit", "per_group")
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class CountOptions(JobOptions):
+    """The options of `count`."""
+
     output: str | None = option(
         None, PATH, "the result folder, or - for rows on standard output", metavar="DIR"
     )

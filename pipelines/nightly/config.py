@@ -73,7 +73,7 @@ class Schedule:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _Alert:
-    """The table `[alert]`."""
+    """The TOML table `[alert]`."""
 
     records: float | None = option(None, _THRESHOLD, "the largest normal change in records")
     distinct: float | None = option(None, _THRESHOLD, "the same in distinct keys")
@@ -103,7 +103,7 @@ _DEDUP_KEYS = by_keyword(
 
 @dataclasses.dataclass(frozen=True)
 class NightlyConfig:
-    """The tables of the file, which `docs/nightly.md` explains, and the folder that it is in."""
+    """The file's TOML tables, which `docs/nightly.md` explains, and the folder that it is in."""
 
     folder: str
     plain: TomlTable
@@ -142,7 +142,7 @@ class NightlyConfig:
 
     @property
     def thresholds(self) -> dict[str, float]:
-        """What raises an alert: the table `[alert]`, and `expect_unique`."""
+        """What raises an alert: `[alert]`, and `expect_unique`."""
         return dict(self.alert.values) | only(self.plain.values, {EXPECT_UNIQUE})
 
     @property

@@ -11,10 +11,10 @@ from freqbeam.dataio.source.opening import open_compared
 
 
 def open_sides(a: Files, b: Files) -> list[FileSource]:
-    return open_compared([standing_for_counts(a), standing_for_counts(b)])
+    return open_compared([weighted_if_results(a), weighted_if_results(b)])
 
 
-def standing_for_counts(files: Files) -> Files:
+def weighted_if_results(files: Files) -> Files:
     """The input, weighted by its counts if it is nothing but results of `count`.
 
     The two sides share their options, so a weight or a format is taken to be for the other side.
