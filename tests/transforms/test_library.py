@@ -37,7 +37,7 @@ from freqbeam.transforms import (
 )
 from freqbeam.transforms.engine.coders import SelfCoder
 
-ONLY_TO_FILTER = {"min_count", "max_count", "max_overlap", "overlap_column"}
+ONLY_TO_FILTER = {"max_overlap", "overlap_column"}
 
 
 def pipeline():
@@ -250,7 +250,7 @@ def test_a_dead_end_names_the_way_out():
         (ExactHistogram.Globally, [Method], {"passes", "exchange"}),
         (Deduplicate, [Method, Selection], ONLY_TO_FILTER),
         (Deduplicate.FromBlocks, [Method, Selection], ONLY_TO_FILTER),
-        (FilterRecords, [Method, Selection], {"keep"}),
+        (FilterRecords, [Method, Selection], {"keep", "near"}),
         (CountRecords, [Method], set()),
     ],
 )

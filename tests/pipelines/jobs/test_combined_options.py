@@ -103,7 +103,11 @@ def test_the_ids_that_a_filter_stores_stand_for_its_records(pages, tmp_path):
 def test_options_that_do_not_combine_name_the_way_to_the_answer(tmp_path):
     orders = tmp_path / "orders.csv"
     orders.write_text("user,items\nada,6\n")
-    weighed = error_of("filter", orders, "--key", "user", "--weight", "items", "--output", "-")
+    weighed = error_of(
+        "filter", orders, "--key", "user", "--weight", "items", "--output", "-", status=2
+    )
     assert "run a weighted count" in weighed
-    cut = error_of("count", orders, "--each", "user", "--each", "items", "--tokens", "words")
+    cut = error_of(
+        "count", orders, "--each", "user", "--each", "items", "--tokens", "words", status=2
+    )
     assert "one count for each of them, starting with --key user" in cut
