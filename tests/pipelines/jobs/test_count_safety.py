@@ -63,8 +63,9 @@ def test_a_cache_that_fails_costs_only_reads(tmp_path, monkeypatch, job, fault):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    def garble(file):
-        os.pwrite(file, b"x" * 99, 0)
+    def garble(block):
+        file, start = block[0].place
+        os.pwrite(file, b"x" * 99, start)
 
     if fault == "full":
         monkeypatch.setattr(os, "pwrite", full)
@@ -75,7 +76,7 @@ def test_a_cache_that_fails_costs_only_reads(tmp_path, monkeypatch, job, fault):
             "remember",
             lambda file, *args: files.append(file) or remember(file, *args),
         )
-        after_first_pass(monkeypatch, lambda: garble(next(iter(files[0].index.values()))[0].file))
+        after_first_pass(monkeypatch, lambda: garble(next(iter(files[0].index.values()))))
     # Sorted rows are not drafted, so pass 2 needs nothing but the ids.
     first, second, _ = result_of(*job, "--fingerprint-bits", 2, "--sort", "key")["per_pass"]
     assert second["blocks_read"] == {"none": 0, "garbled": 1, "full": first["blocks_read"]}[fault]

@@ -78,7 +78,7 @@ def test_each_group_has_duckdbs_figures(tmp_path, monkeypatch, extension, by, fl
     assert summary["output_stage"]["blocks_read"], "no draft could stand"
 
 
-def test_groups_come_from_two_reads_and_key_rules_leave_them_alone(tmp_path):
+def test_groups_are_made_in_pass_2_and_key_rules_leave_them_alone(tmp_path):
     lines = ["text,site", *["A b a,X", "b,x", ",=y"] * 200]
     source = write_lines(tmp_path / "in.csv", lines)
     job = "count", source, "--key", "text", "--by", "site", "--lower", "--tokens", "words"
@@ -89,7 +89,7 @@ def test_groups_come_from_two_reads_and_key_rules_leave_them_alone(tmp_path):
     ]
     out = tmp_path / "out"
     summary = result_of(*job, "--output", out, "--block-size", 1000, "--fingerprint-bits", 20)
-    assert summary["output_stage"]["blocks_read"] == 0 < summary["per_pass"][1]["blocks_read"]
+    assert summary["output_stage"]["blocks_cached"] == 0 < summary["per_pass"][1]["blocks_cached"]
     assert "groups   2" in freqbeam("info", out).out and freqbeam("report", out).status == 0
     assert "no table" in error_of("lookup", out, "a")
     assert result_of("count", out, "--key", "site", "--weight", "records")["records"] == 800
