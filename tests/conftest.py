@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,11 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 # They need bounds checks, so they run only when their folder is named.
 collect_ignore = ["fuzz"]
+
+
+def pytest_collection_finish():
+    """Spares each later garbage collection a walk over every imported library and test."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
