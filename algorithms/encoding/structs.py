@@ -7,6 +7,8 @@ import collections.abc
 import dataclasses
 import enum
 import functools
+import itertools
+import operator
 import struct
 import types
 import typing
@@ -40,6 +42,7 @@ def unpack(kind: Annotation, data: bytes) -> Any:
     return _code(kind).read(wire.Cursor(data))
 
 
+@functools.lru_cache(maxsize=4096)  # most are the same few, for every block
 def _write_integer(value: int) -> bytes:
     value = int(value)
     return wire.numbers(2 * value if value >= 0 else -2 * value - 1)
@@ -105,8 +108,11 @@ def _sequence(code: _Code) -> _Code:
 
 
 def _fields(codes: list[_Code], values_of: Callable[[Any], Any], make: Callable[..., Any]) -> _Code:
-    def write(value: object) -> bytes:
-        fields = zip(codes, values_of(value), strict=True)
-        return b"".join([code.write(field) for code, field in fields])
+    writers = [code.write for code in codes]
+    readers = [code.read for code in codes]
 
-    return _Code(write, lambda cursor: make(*[code.read(cursor) for code in codes]))
+    def write(value: object) -> bytes:
+        fields = zip(writers, values_of(value), strict=True)
+        return b"".join(itertools.starmap(operator.call, fields))
+
+    return _Code(write, lambda cursor: make(*[read(cursor) for read in readers]))

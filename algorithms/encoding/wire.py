@@ -66,7 +66,7 @@ class Cursor:
                 return value
 
     def blob(self) -> bytes:
-        return bytes(self.take(self.number()))
+        return self.take(self.number()).tobytes()
 
     def items(self) -> range:
         """One step for each item of a `sequence`."""

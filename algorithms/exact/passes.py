@@ -170,6 +170,8 @@ class Findings:
         size = self.occupancy.colliding * checks_of(self.layout)[0].bytes_per_collision
         if size > sizing.FINDINGS_LIMIT:
             return Nodes.of(0, [0])
+        if not self.occupancy.overfull:
+            return NOWHERE
         return Nodes.of(self.layout.partition_bits, self.occupancy.overfull)
 
     def region(self, round: int) -> Region:

@@ -34,13 +34,15 @@ def _mask(width: int) -> np.uint64:
 
 def partition_edges(high: Words, bits: int) -> Positions:
     """Where each value of sorted ids' top `bits` bits begins, and where the last one ends."""
-    starts = np.arange(1 << bits, dtype=np.uint64) << u64(64 - bits)
-    return np.append(np.searchsorted(high, starts), len(high))
+    starts = np.arange((1 << bits) + 1, dtype=np.uint64) << u64(64 - bits)
+    edges = high.searchsorted(starts)
+    edges[-1] = len(high)  # the last start has wrapped around to 0
+    return edges
 
 
 def slices(edges: Positions) -> Iterator[tuple[int, slice]]:
     """The stretches between edges that are not empty, each after its index."""
-    used = np.flatnonzero(np.diff(edges))
+    (used,) = (edges[1:] != edges[:-1]).nonzero()
     stretches = map(slice, edges[used].tolist(), edges[used + 1].tolist())
     return zip(used.tolist(), stretches, strict=True)
 

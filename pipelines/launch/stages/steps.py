@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import dataclasses
+import functools
 import itertools
 import marshal
 import numbers
@@ -25,6 +26,7 @@ Chunks = dict[int, bytes]  # what went to one channel, by the number of the piec
 _Entry = tuple[bytes, int | None] | tuple[bytes, bytes, bytes | None]
 # Later versions of marshal's format vary with reference counts, and Dask compares attempts.
 _MARSHAL_VERSION = 2
+_NUMBERS_REMEMBERED = 2**16
 
 
 @dataclasses.dataclass
@@ -124,12 +126,18 @@ class Group(Channel):
     stable_coder: Coder
 
     def writer(self, outbox: Outbox, pieces: int) -> Receiver:
-        def write(pair: tuple[Element, Element], _: Timestamp) -> None:
-            key, value = pair
+        def address(key: Element) -> tuple[int, bytes, bytes | None]:
             stable = self.stable_coder.encode(key)
             own = stable if isinstance(key, int | str | bytes) else self.key_coder.encode(key)
-            own_if_other = None if own == stable else own
-            outbox.add(place(key, stable, pieces), (self.coder.encode(value), stable, own_if_other))
+            return place(key, stable, pieces), stable, None if own == stable else own
+
+        # Every block sends to every partition, and the reverse, so the same numbers come again.
+        address_of_number = functools.lru_cache(_NUMBERS_REMEMBERED)(address)
+
+        def write(pair: tuple[Element, Element], _: Timestamp) -> None:
+            key, value = pair
+            piece, stable, own = address_of_number(key) if type(key) is int else address(key)
+            outbox.add(piece, (self.coder.encode(value), stable, own))
 
         return write
 

@@ -31,6 +31,7 @@ Scope = tuple[int, ...]
 _Parts = list[Figure | bytes]  # a figure stays packed until it is asked for
 
 _EMPTY = wire.sequence([])
+_NAMES_REMEMBERED = 4096  # a name is a type and a scope, and every block uses the same ones
 
 # Every type of figure. Its place in this list names it on the wire.
 _KINDS: list[type[Figure]] = [
@@ -95,7 +96,7 @@ class Tally:
         parts = self._parts.get((kind, scope))
         if not parts:
             return kind()
-        figures = [_unpacked(kind, part) for part in list(parts)]
+        figures = _unpacked(kind, list(parts))
         total = figures[0] if len(figures) == 1 else kind.total(figures)
         parts[:] = [total]
         return total
@@ -119,21 +120,34 @@ class Tally:
         parts: dict[tuple[type[Figure], Scope], _Parts] = collections.defaultdict(list)
         cursor = wire.Cursor(self._encoded)
         for _ in cursor.items():
-            kind = _KINDS[cursor.number()]
-            scope = tuple(cursor.number() for _ in cursor.items())
-            parts[kind, scope].append(cursor.blob())
+            name = _read_name(cursor.blob())
+            parts[name].append(cursor.blob())
         return parts
 
     def _entry(self, kind: type[Figure], scope: Scope) -> bytes:
         first, *others = self._parts[kind, scope]
-        if isinstance(first, bytes) and not others:
-            packed = first
-        else:
-            packed = structs.pack(self.get(kind, *scope))
-        return wire.numbers(_KINDS.index(kind), len(scope), *scope) + wire.blob(packed)
+        total = self.get(kind, *scope) if others else first
+        packed = total if isinstance(total, bytes) else structs.pack(total)
+        return _write_name(kind, scope) + wire.blob(packed)
 
 
-def _unpacked(kind: type[OneFigure], part: Figure | bytes) -> OneFigure:
-    if isinstance(part, bytes):
-        return structs.unpack(kind, part)
-    return cast(OneFigure, part)
+@functools.lru_cache(maxsize=_NAMES_REMEMBERED)
+def _write_name(kind: type[Figure], scope: Scope) -> bytes:
+    return wire.blob(wire.numbers(_KINDS.index(kind), *scope))
+
+
+@functools.lru_cache(maxsize=_NAMES_REMEMBERED)
+def _read_name(name: bytes) -> tuple[type[Figure], Scope]:
+    cursor = wire.Cursor(name)
+    kind = _KINDS[cursor.number()]
+    scope = []
+    while cursor.position < len(name):
+        scope.append(cursor.number())
+    return kind, tuple(scope)
+
+
+def _unpacked(kind: type[OneFigure], parts: _Parts) -> list[OneFigure]:
+    """The parts as figures. Many blocks report the very same one, which is unpacked once."""
+    distinct = {part for part in parts if isinstance(part, bytes)}
+    figures = {packed: structs.unpack(kind, packed) for packed in distinct}
+    return [figures[part] if isinstance(part, bytes) else cast(OneFigure, part) for part in parts]

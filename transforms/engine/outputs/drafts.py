@@ -63,8 +63,8 @@ class _WeighAndDraft(Weigh):
         self, split: Split, totals: Tally, replies: Replies, tally: Tally, meter: ReadMeter
     ) -> Generator[beam.TaggedOutput, None, Split]:
         job = self.job
-        totals = self._with_guessed_top(totals)
         will_repair = job.counts_again(totals, round=1)  # which discards every draft
+        totals = self._with_guessed_top(totals)
         if will_repair or not wanted_positions(job, self._consumer, split, totals):
             return (yield from super().weigh_split(split, totals, replies, tally, meter))
 

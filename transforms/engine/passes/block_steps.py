@@ -194,14 +194,16 @@ class CountAgain(BlockStep):
 
     def _pass_on(self, split: Split, totals: Tally) -> Emitted:
         """Outputs the split, less the drafts of the blocks that hold a key which collided."""
+        if not split.drafts:
+            yield beam.TaggedOutput("idle", split)
+            return
         drafts = {
             position: draft._replace(depends_on={})
             for position, draft in split.drafts.items()
             if not self._is_spoiled(draft, totals)
         }
         yield beam.TaggedOutput("idle", dataclasses.replace(split, drafts=drafts))
-        if split.drafts:
-            yield Tally().add(PassMetrics(held=split.size), 0, self.step).tagged()
+        yield Tally().add(PassMetrics(held=split.size), 0, self.step).tagged()
 
     def _is_spoiled(self, draft: Draft, totals: Tally) -> bool:
         for grouping, ids in draft.depends_on.items():

@@ -1,10 +1,11 @@
 """The unit of work that goes from pass to pass, and the step that plans them."""
 
 import dataclasses
+import functools
 import operator
 import os
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import apache_beam as beam
 
@@ -103,7 +104,21 @@ class Split:
     @property
     def size(self) -> int:
         """Its own encoded bytes."""
-        return len(structs.pack(self))
+        return len(self.to_bytes())
+
+    def to_bytes(self) -> bytes:
+        return self._encoded
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        """The split, which need not be packed again to be measured or passed on."""
+        split: Self = structs.unpack(cls, data)
+        vars(split)["_encoded"] = data
+        return split
+
+    @functools.cached_property
+    def _encoded(self) -> bytes:
+        return structs.pack(self)
 
     @property
     def kept_bytes(self) -> int:
