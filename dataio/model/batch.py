@@ -151,3 +151,6 @@ class Batch:
 
     def __len__(self) -> int:
         return len(self.columns[0])
+
+
+NO_RECORDS = Batch((pa.array([], pa.binary()),), (Kind.NULL,))

@@ -24,6 +24,7 @@ COMMANDS = [
     f"{COUNT} keys.txt --passes 3",
     f"{COUNT} keys.txt --passes 5 --exchange routed",
     f"{COUNT} keys.csv --key text --key number",
+    f"{COUNT} keys.csv --key text --by number",
     f"{COUNT} keys.jsonl --key text --weight number",
     f"{COUNT} keys.avro --key text --key number",
     f"{COUNT} keys.parquet --key text",

@@ -24,6 +24,7 @@ from freqbeam.algorithms.exact.blocks import block_number
 from freqbeam.algorithms.table.sorted_counts import SortedCounts
 from freqbeam.dataio.storage.meter import ReadMeter
 from freqbeam.dataio.storage.threads import in_threads
+from freqbeam.pipelines.launch.on_cores.outlines import Outliner, batches_of
 from freqbeam.transforms.engine.audit.read_figures import BlocksRead
 from freqbeam.transforms.engine.passes.scan import (
     BatchStream,
@@ -54,7 +55,7 @@ class _Place(NamedTuple):
     start: int
 
 
-class _Cached(NamedTuple):
+class _CachedIds(NamedTuple):
     """Where the ids and counts of one grouping of a block are. `size` is the number of ids."""
 
     place: _Place
@@ -63,7 +64,20 @@ class _Cached(NamedTuple):
     checksum: int
 
 
-CacheIndex = dict[tuple[bytes, int], dict[int, _Cached]]  # by scan and block, then by grouping
+class _CachedBytes(NamedTuple):
+    place: _Place
+    size: int
+    checksum: int
+
+
+class _CachedBlock(NamedTuple):
+    """Where a block's ids are, by grouping, and any outline of it."""
+
+    ids: dict[int, _CachedIds]
+    outline: _CachedBytes | None
+
+
+CacheIndex = dict[tuple[bytes, int], _CachedBlock]  # by scan and block
 
 
 class SpillFiles:
@@ -132,8 +146,8 @@ class SpillFiles:
             raise OutputError("the job's temporary file is damaged; `cache=False` runs without one")
         return item
 
-    def remember(self, scan: bytes, block: Block) -> None:
-        """Caches a block's ids, if there is room."""
+    def remember(self, scan: bytes, block: Block, outline: bytes | None) -> None:
+        """Caches a block's ids and any outline, if there is room."""
         places = {}
         for grouping, ids in block.ids.items():
             assert ids.low is not None
@@ -141,8 +155,11 @@ class SpillFiles:
             place = self._write([ids.high.data, ids.low.data, count.data])
             if place is None:
                 return
-            places[grouping] = _Cached(place, len(ids), count.dtype, _checksum(ids))
-        self.index[scan, block.number] = places
+            places[grouping] = _CachedIds(place, len(ids), count.dtype, _checksum(ids))
+        cached_outline = None
+        if outline and (place := self._write([memoryview(outline)])):
+            cached_outline = _CachedBytes(place, len(outline), zlib.crc32(outline))
+        self.index[scan, block.number] = _CachedBlock(places, cached_outline)
 
     def recall(self, scan: bytes, number: int) -> Block | None:
         """The block, or None if it was not cached or cannot be read back whole."""
@@ -150,12 +167,23 @@ class SpillFiles:
         if places is None:
             return None
         block = Block(number, {}, BlocksRead(from_memory=1))
-        for grouping, cached in places.items():
+        for grouping, cached in places.ids.items():
             ids = _read_ids(cached)
             if ids is None:
                 return None
             block.ids[grouping] = ids
         return block
+
+    def recall_outline(self, scan: bytes, number: int) -> bytes | None:
+        """The outline of a block that was recalled, or None if that cannot be read back whole."""
+        cached = self.index[scan, number].outline
+        if cached is None:
+            return None
+        try:
+            outline = os.pread(cached.place.file, cached.size, cached.place.start)
+        except OSError:
+            return None
+        return outline if zlib.crc32(outline) == cached.checksum else None
 
     def _write(self, buffers: Sequence[memoryview]) -> _Place | None:
         """Where the buffers now lie end to end, or None if there is no room."""
@@ -191,7 +219,7 @@ def _write_at(place: _Place, views: Sequence[memoryview]) -> bool:
     return True
 
 
-def _read_ids(cached: _Cached) -> SortedCounts | None:
+def _read_ids(cached: _CachedIds) -> SortedCounts | None:
     high = np.empty(cached.size, np.uint64)
     low = np.empty(cached.size, np.uint64)
     count = np.empty(cached.size, cached.count_type)
@@ -212,9 +240,19 @@ class CachedScan:
     key: bytes = dataclasses.field(default_factory=lambda: os.urandom(8))
 
     def first_read(self, split: Split, meter: ReadMeter, watch: Watch) -> Iterator[FirstRead]:
-        for read in self.scan.first_read(split, meter, watch):
+        outliner = Outliner() if self.scan.only_groups else None
+
+        def watch_and_outline(hashed: HashedBatch) -> None:
+            watch(hashed)
+            if outliner:
+                outliner.add(hashed)
+
+        for read in self.scan.first_read(split, meter, watch_and_outline):
+            outline = outliner.drain(read.block) if outliner else None
+            if read.summary.malformed:  # only a read can set those aside
+                outline = None
             if read.block.ranks is None:  # the file has no place for ranks
-                self.handle.acquire(SpillFiles).remember(self.key, read.block)
+                self.handle.acquire(SpillFiles).remember(self.key, read.block, outline)
             yield read
 
     def ids(self, split: Split, positions: Sequence[int], meter: ReadMeter) -> Iterator[Block]:
@@ -229,13 +267,19 @@ class CachedScan:
     def records(
         self, split: Split, positions: Sequence[int], meter: ReadMeter
     ) -> Iterator[tuple[Block, Iterable[HashedBatch]]]:
+        if self.scan.only_groups:
+            self.scan.sources[split.source].check_unchanged(split.description)
         stream = BatchStream(self.scan, split, meter, whole=self.scan.per_record)
         for done, position in enumerate(positions):
             block = self._recall(split, position)
             if block is None:
                 yield from self.scan.records(split, positions[done:], meter)
                 return
-            yield block._replace(cost=BlocksRead(from_source=1)), stream.block(position)
+            outline = self.handle.acquire(SpillFiles).recall_outline(self.key, block.number)
+            if outline is None:
+                yield block._replace(cost=BlocksRead(from_source=1)), stream.block(position)
+            else:
+                yield block, batches_of(outline, block)
 
     def _recall(self, split: Split, position: int) -> Block | None:
         number = block_number(split.number, position)

@@ -64,7 +64,7 @@ def test_a_cache_that_fails_costs_only_reads(tmp_path, monkeypatch, job, fault):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     def garble(block):
-        file, start = block[0].place
+        file, start = block.ids[0].place
         os.pwrite(file, b"x" * 99, start)
 
     if fault == "full":

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import os
 import random
 
 import duckdb
@@ -10,6 +11,8 @@ import pytest
 from harness import error_of, freqbeam, result_of, write_lines
 from record_support import CROWDED, files_of, rows_of, write
 
+from freqbeam.algorithms.cost import sizing
+from freqbeam.pipelines.launch.on_cores import spill
 from freqbeam.transforms.engine.groups import steps, sums
 
 
@@ -75,7 +78,24 @@ def test_each_group_has_duckdbs_figures(tmp_path, monkeypatch, extension, by, fl
     assert (len(files_of(out, "groups")) > 1) == (len(found) > 3)
     most = sorted((row["distinct"] for row in found), reverse=True)[:10]
     assert [top["distinct"] for top in summary["top_groups"]] == most
-    assert summary["output_stage"]["blocks_read"], "no draft could stand"
+    assert summary["output_stage"]["blocks_cached"], "no draft could stand"
+
+
+@pytest.mark.parametrize("cache", ["whole", "garbled", "off"])
+def test_cached_groups_spare_the_second_read(tmp_path, monkeypatch, cache):
+    monkeypatch.setattr(sizing, "room_for_kept_keys", lambda *sizes: 0)
+    if cache == "garbled":
+        monkeypatch.setattr(os, "pread", lambda file, size, start: bytes(size))
+        monkeypatch.setattr(spill, "_WORTH_PARKING", 2**62)
+    source, out = tmp_path / "in.jsonl", tmp_path / "out"
+    rows = write(source, visits())
+    flags = "--key", "user", "--by", "country", "--format", "jsonl", "--block-size", 20_000
+    no_cache = ["--no-cache"] if cache == "off" else []
+    summary = result_of("count", source, "--output", out, *flags, *no_cache)
+    found = {(row["country"],): row for row in rows_of(out, "groups")}
+    assert found == expected(rows, ["country"])
+    first, second, _ = (one["blocks_read"] for one in summary["per_pass"])
+    assert first > 1 and second == (0 if cache == "whole" else first)
 
 
 def test_groups_are_made_in_pass_2_and_key_rules_leave_them_alone(tmp_path):

@@ -102,7 +102,10 @@ class GroupsJob(NamedTuple):
         groupings = [Grouping(by_group=True)]
         if each:
             groupings = [Grouping((at,), by_group=True) for at in range(len(source.columns))]
-        needs = Needs(table=False, reread="groups", order=True, drafts=True)
+        only_groups = not (ranking.per_group or repeats)
+        needs = Needs(
+            table=False, reread="groups", order=True, drafts=True, only_groups=only_groups
+        )
         job = Job.on(pipeline, [source], method, needs, groupings=groupings)
         made = cls(job, ranking, top, repeats)
         made.rows.check_names()

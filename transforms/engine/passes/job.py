@@ -54,6 +54,7 @@ class Needs:
       drafts: that re-read to be made in pass 2, where that can be. All that it outputs must then
         be keyed partials, so that they can be held back.
       only_top: nothing of that re-read but the top keys and the malformed records.
+      only_groups: nothing of a record in that re-read but its group, and whether its key is null.
       observe: makes an Observer for each split of the first read.
     """
 
@@ -68,6 +69,7 @@ class Needs:
     keep: Keep = FIRST
     drafts: bool = False
     only_top: bool = False
+    only_groups: bool = False
     observe: Callable[[], Observer] | None = None
 
     @property
@@ -114,6 +116,7 @@ class Job:
             per_record=needs.records,
             reference=len(sources) if reference else None,
             keep=needs.keep,
+            only_groups=needs.only_groups,
         )
         host = host_of(pipeline)
         exchange = _exchange_for(method, size, host.processes, len(groupings))

@@ -16,7 +16,7 @@ from freqbeam.algorithms.errors import AccountingError
 from freqbeam.algorithms.exact.blocks import Ids, block_number, count_ids
 from freqbeam.algorithms.table.sorted_counts import SortedCounts
 from freqbeam.dataio.keys.spelling import plain
-from freqbeam.dataio.model.batch import Batch, Malformed
+from freqbeam.dataio.model.batch import NO_RECORDS, Malformed
 from freqbeam.dataio.storage.meter import ReadMeter
 from freqbeam.transforms.engine.audit.read_figures import BlocksRead
 from freqbeam.transforms.engine.passes.groupings import Grouping, Keys
@@ -211,8 +211,7 @@ class KeptKeysReader:
             keys = self._keys(split, position)
             ids = {grouping: count_ids([one.ids]) for grouping, one in keys.items()}
             block = Block(block_number(split.number, position), ids, BlocksRead(from_memory=1))
-            no_records = (pa.array([], pa.binary()),)
-            batch = Batch(no_records, kinds=(), malformed=tuple(split.kept[position].malformed))
+            batch = dataclasses.replace(NO_RECORDS, malformed=tuple(split.kept[position].malformed))
             yield block, [HashedBatch(batch, dict(keys))]
 
     def _keys(self, split: Split, position: int) -> Mapping[int, Keys]:

@@ -87,6 +87,7 @@ class Scan:
       per_record: whether the job gives records back, so that each has an id and a place.
       reference: the source that is a reference and no part of the input, if any.
       keep: which record of a key counts as its first.
+      only_groups: whether later reads need only each key's group, and whether the key is null.
     """
 
     sources: tuple[BlockSource, ...]
@@ -95,6 +96,7 @@ class Scan:
     per_record: bool = False
     reference: int | None = None
     keep: Keep = FIRST
+    only_groups: bool = False
 
     def first_read(self, split: Split, meter: ReadMeter, watch: Watch) -> Iterator[FirstRead]:
         batches = self.sources[split.source].read(split.description, meter=meter)
