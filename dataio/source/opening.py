@@ -124,7 +124,10 @@ def open_records(
     if files.weight is not None or (against and against.weight is not None):
         raise OptionError(f"`weight` {NO_WEIGHTS}")
     if files.unit and not files.key:
-        raise OptionError("`unit` cuts one field of each record: name it with `key`")
+        raise OptionError(
+            "`unit` cuts one field of each record: name it with `key`. Plain text has no fields: "
+            "leave out `unit` to take it by the line, or store each text as a field of JSON Lines"
+        )
     own_rules = against.rules.without_expressions() if against else None
     if against and own_rules and own_rules != files.rules.without_expressions():
         raise OptionError(
