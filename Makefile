@@ -62,7 +62,7 @@ build/dolma/.ready:
 # datatrove hashes text, which xxhash 4 refuses.
 build/datatrove/.ready:
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet datatrove==0.10.1 orjson regex tokenizers 'xxhash<4'
+	$(@D)/bin/pip install --quiet datatrove==0.10.1 orjson regex spacy tokenizers 'xxhash<4'
 	touch $@
 
 # Without Debian's apt, unpack the source of Linux 6.1 into this folder yourself.

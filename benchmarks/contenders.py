@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from benchmarks.workloads import ROOT, WORKLOADS, Workload
 
-# Beam imports boto3 wherever it finds it, so `make bench` times an install without.
+# Beam imports boto3 wherever it finds it, so the Makefile times an install without.
 PYTHON = os.environ.get("FREQBEAM_PYTHON", sys.executable)
 FREQBEAM = [PYTHON, "-m", "freqbeam.pipelines"]
 OPT_IN = ("Spark", "datatrove", "Dolma")  # each needs its package, and Spark needs Java

@@ -22,6 +22,7 @@ _MAX_BYTES = 12_000
 _FILES = 16
 _SURELY_NEAR = 0.85
 _SURELY_FAR = 0.72
+_COLOURS = ["#1f5fa8", "#c8501e", "#777777"]
 
 
 class Corpus(NamedTuple):
@@ -53,7 +54,8 @@ def main() -> None:
     _run_freqbeam(corpus)  # compiles its kernels
     runs = {"freqbeam": _run_freqbeam(corpus)}
     if not args.no_peer:
-        runs["datatrove"] = _run_datatrove(corpus)
+        runs["datatrove, the same words"] = _run_datatrove(corpus, "words")
+        runs["datatrove, its own tokens"] = _run_datatrove(corpus, "default")
 
     columns = [_figures(corpus, run) for run in runs.values()]
     rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
@@ -84,10 +86,10 @@ def _run_freqbeam(corpus: Corpus) -> Run:
     return Run(measurement, {match["id"]: match["match_id"] for match in matches})
 
 
-def _run_datatrove(corpus: Corpus) -> Run:
+def _run_datatrove(corpus: Corpus, tokens: str) -> Run:
     """datatrove names no match, so that is the document that stays of the cluster."""
     with tempfile.TemporaryDirectory(dir=ROOT) as scratch:
-        measurement = measure([*_DATATROVE, corpus.folder, scratch])
+        measurement = measure([*_DATATROVE, corpus.folder, scratch, tokens])
         kept = _clusters(Path(scratch, "kept"))
         dropped = _clusters(Path(scratch, "dropped"))
     survivors = {cluster: path for path, cluster in kept.items()}
@@ -131,7 +133,7 @@ def _plot(corpus: Corpus, runs: dict[str, Run], path: Path) -> None:
     bins = np.linspace(0.3, 1, 29)
     documents, _ = np.histogram(corpus.with_earlier, bins)
     figure, axes = plt.subplots(figsize=(8, 4.2), layout="constrained")
-    for (name, run), colour in zip(runs.items(), ["#1f5fa8", "#c8501e"], strict=False):
+    for (name, run), colour in zip(runs.items(), _COLOURS, strict=False):
         dropped, _ = np.histogram(corpus.with_earlier[run.dropped(corpus)], bins)
         middles = (bins[:-1] + bins[1:]) / 2
         axes.plot(middles, 100 * dropped / documents, "o-", color=colour, markersize=4, label=name)

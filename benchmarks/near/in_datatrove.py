@@ -1,7 +1,8 @@
-"""datatrove's MinHash, as `python -m benchmarks.near.in_datatrove INPUT SCRATCH`.
+"""datatrove's MinHash, as `python -m benchmarks.near.in_datatrove INPUT SCRATCH TOKENS`.
 
-It has its usual 14 bands of 8, but the words that the judge uses, so that both tools are asked
-the same question. Those are also quicker to find than its default tokens, which come from spaCy.
+It has its usual 14 bands of 8. With the tokens `words` it takes those that the judge uses, so
+that both tools are asked the same question. With `default` it keeps its own, which come from
+spaCy after numbers, accents and punctuation are simplified, and which are slower to find.
 """
 
 import json
@@ -30,7 +31,9 @@ class Words(WordTokenizer):
         return [(0, len(text))]
 
 
-def main(folder: str, scratch: Path) -> None:
+def _signing(folder: str, tokens: str) -> minhash.MinhashDedupSignature:
+    if tokens == "default":
+        return minhash.MinhashDedupSignature(folder)
     only_lower_case = TextNormConfig(
         norm_whitespace=False,
         remove_punctuation=False,
@@ -38,14 +41,20 @@ def main(folder: str, scratch: Path) -> None:
         norm_numbers=False,
     )
     config = minhash.MinhashConfig(norm_config=only_lower_case)
+    return minhash.MinhashDedupSignature(folder, config, Words())
+
+
+def main(folder: str, scratch: Path, tokens: str) -> None:
     signatures = str(scratch / "signatures")
     pairs = str(scratch / "pairs")
     clusters = str(scratch / "clusters")
+    signing = _signing(signatures, tokens)
+    config = signing.config
     files = len(list(Path(folder).iterdir()))
     reader = JsonlReader(folder, id_key="path")
     dropped = JsonlWriter(str(scratch / "dropped"), compression=None)
     stages = [
-        (files, [reader, minhash.MinhashDedupSignature(signatures, config, Words())]),
+        (files, [reader, signing]),
         (config.num_buckets, [minhash.MinhashDedupBuckets(signatures, pairs, config=config)]),
         (1, [minhash.MinhashDedupCluster(pairs, clusters, config, save_cluster_id=True)]),
         (
@@ -66,4 +75,4 @@ def main(folder: str, scratch: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], Path(sys.argv[2]))
+    main(sys.argv[1], Path(sys.argv[2]), sys.argv[3])

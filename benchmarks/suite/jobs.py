@@ -101,6 +101,7 @@ JOBS = [
         """SELECT country, url, count(*) AS count FROM records GROUP BY country, url
            QUALIFY row_number() OVER (PARTITION BY country ORDER BY count DESC, url) <= 10""",
         "country, url, count",
+        "groups",
     ),
     Job(
         "dedup whole rows, Parquet",
