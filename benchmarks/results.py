@@ -63,11 +63,17 @@ def _row(race: str, name: str, runs: Runs) -> list[str]:
 
 
 def _ratio(race: str, name: str, runs: Runs) -> str:
-    """Of the medians, and then the least and the most of any one turn."""
     repeated = (c for c in RACES[race].contenders if not c.is_peer and not c.once)
     peer = next((contender.beside for contender in repeated if contender.name == name), None)
     if peer not in runs:
         return ""
-    turns = [ours.wall / theirs.wall for ours, theirs in zip(runs[name], runs[peer], strict=True)]
-    ratio = Measurement.median(runs[name]).wall / Measurement.median(runs[peer]).wall
-    return f"{ratio:.2f}" + (f" ({min(turns):.2f} to {max(turns):.2f})" if len(turns) > 1 else "")
+    return time_ratio(runs[name], runs[peer])
+
+
+def time_ratio(ours: Sequence[Measurement], theirs: Sequence[Measurement]) -> str:
+    """Of the medians, and then the least and the most of any one turn."""
+    turns = [one.wall / other.wall for one, other in zip(ours, theirs, strict=True)]
+    ratio = Measurement.median(ours).wall / Measurement.median(theirs).wall
+    if len(turns) == 1:
+        return f"{ratio:.2f}"
+    return f"{ratio:.2f} ({min(turns):.2f} to {max(turns):.2f})"

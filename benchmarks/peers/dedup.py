@@ -5,6 +5,7 @@ import subprocess
 from pathlib import Path
 
 from benchmarks.peers.support import (
+    COPY_OPTIONS,
     CORES,
     Answer,
     duckdb_lines,
@@ -14,13 +15,6 @@ from benchmarks.peers.support import (
     open_duckdb,
     spark_session,
 )
-
-_COPY_OPTIONS = {
-    "jsonl": "FORMAT json",
-    "jsonl.gz": "FORMAT json, COMPRESSION gzip",
-    "parquet": "FORMAT parquet",
-    "txt": "FORMAT csv, HEADER false, QUOTE ''",
-}
 
 
 def duckdb(folder: Path, scratch: Path) -> Answer:
@@ -35,7 +29,7 @@ def duckdb(folder: Path, scratch: Path) -> Answer:
         rows = read(files)
         key = "text"
     rows.create_view("records")
-    options = f"{_COPY_OPTIONS[file_format]}, PER_THREAD_OUTPUT"
+    options = f"{COPY_OPTIONS[file_format]}, PER_THREAD_OUTPUT"
     copy = f"COPY (SELECT DISTINCT ON ({key}) * FROM records) TO ? ({options})"
     return {"kept": database.execute(copy, [str(scratch / "kept")]).fetchone()[0]}
 

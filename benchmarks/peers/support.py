@@ -11,6 +11,15 @@ from typing import Any
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 Answer = dict[str, Any]
+# How DuckDB writes each format.
+COPY_OPTIONS = {
+    "csv": "FORMAT csv",
+    "jsonl": "FORMAT json",
+    "jsonl.gz": "FORMAT json, COMPRESSION gzip",
+    "jsonl.zst": "FORMAT json, COMPRESSION zstd",
+    "parquet": "FORMAT parquet",
+    "txt": "FORMAT csv, HEADER false, QUOTE ''",
+}
 
 
 def files_in(folder: Path) -> tuple[list[str], str]:

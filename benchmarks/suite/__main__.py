@@ -12,7 +12,7 @@ from typing import NamedTuple
 from benchmarks.contenders import FREQBEAM
 from benchmarks.measure import Measurement, measure
 from benchmarks.peers.support import open_duckdb
-from benchmarks.results import table
+from benchmarks.results import table, time_ratio
 from benchmarks.suite import in_duckdb
 from benchmarks.suite.jobs import JOBS, Job
 from benchmarks.workloads import ROOT
@@ -32,12 +32,7 @@ class Result(NamedTuple):
     def row(self) -> list[str]:
         ours = Measurement.median(self.ours)
         theirs = Measurement.median(self.theirs)
-        ratio = f"{self.ratio:.2f}"
-        if len(self.ours) > 1:
-            turns = [
-                one.wall / other.wall for one, other in zip(self.ours, self.theirs, strict=True)
-            ]
-            ratio += f" ({min(turns):.2f} to {max(turns):.2f})"
+        ratio = time_ratio(self.ours, self.theirs)
         seconds = [f"{run.wall:.1f}" for run in (ours, theirs)]
         megabytes = [f"{run.memory / 1e6:,.0f}" for run in (ours, theirs)]
         return [self.job.name, *seconds, ratio, *megabytes]

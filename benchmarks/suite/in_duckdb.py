@@ -5,16 +5,9 @@ from pathlib import Path
 
 import duckdb
 
-from benchmarks.peers.support import open_duckdb
+from benchmarks.peers.support import COPY_OPTIONS, duckdb_lines, open_duckdb
 
 _LARGEST_RECORD = 64 << 20
-_COPY_OPTIONS = {
-    "csv": "FORMAT csv",
-    "jsonl": "FORMAT json",
-    "jsonl.gz": "FORMAT json, COMPRESSION gzip",
-    "jsonl.zst": "FORMAT json, COMPRESSION zstd",
-    "parquet": "FORMAT parquet",
-}
 
 
 def read(database: duckdb.DuckDBPyConnection, pattern: str, format: str) -> duckdb.DuckDBPyRelation:
@@ -25,21 +18,13 @@ def read(database: duckdb.DuckDBPyConnection, pattern: str, format: str) -> duck
         return database.read_csv(pattern)
     if format.startswith("jsonl"):
         return database.read_json(pattern, maximum_object_size=_LARGEST_RECORD)
-    lines = database.read_csv(
-        pattern,
-        columns={"line": "VARCHAR"},
-        header=False,
-        auto_detect=False,
-        sep="\x01",
-        quotechar="",
-    )
-    return lines.project("coalesce(line, '') AS line")
+    return duckdb_lines(database, [pattern]).project("coalesce(key, '') AS line")
 
 
 def main(folder: str, format: str, query: str, output: str, output_format: str) -> None:
     database = open_duckdb(Path(output).parent)
     read(database, f"{folder}/**/*.{format}", format).create_view("records")
-    options = _COPY_OPTIONS[output_format]
+    options = COPY_OPTIONS[output_format]
     if "ORDER BY" in query.rpartition(")")[2]:
         Path(output).mkdir()
         output += "/sorted.parquet"
