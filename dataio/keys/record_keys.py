@@ -97,6 +97,40 @@ def keys_of_records(batch: Batch, rules: KeyRules, subject: int = -1) -> Iterato
     )
 
 
+def keys_of_each_column(batch: Batch, rules: KeyRules) -> Iterator[Batch]:
+    """The keys that each column would give if it were the only one.
+
+    Columns share their batches as long as every record gives one key in each. Otherwise each has
+    batches of its own, and a last one with no keys accounts for the records.
+    """
+    if not rules.cutting and not any(map(is_lists, batch.columns)):
+        yield from keys_of_records(batch, rules)
+        return
+    gaps = dict(batch.gaps)
+    for at, column in enumerate(batch.columns):
+        alone = Batch((column,), (batch.kinds[at],), batch.weights, carried=batch.carried)
+        for keys in keys_of_records(alone, rules):
+            gaps[Gap.UNMATCHED, at] = keys.dropped.get(NO_MATCH, 0)  # only the last has any
+            gaps[Gap.KEYLESS, at] = keys.dropped.get(NO_KEY, 0)
+            if len(keys):
+                yield Batch(
+                    keys.columns, (), keys.weights, counted=0, carried=keys.carried, only_column=at
+                )
+
+    width = len(batch.columns)
+    key_kinds = [_kind(kind, rules) for kind in batch.kinds[:width]]
+    no_values = pa.array([], pa.binary())
+    yield dataclasses.replace(
+        batch,
+        columns=(no_values,) * width,
+        kinds=(*key_kinds, *batch.kinds[width:]),
+        weights=None,
+        gaps=add_up([gaps]),
+        counted=len(batch),
+        carried=(no_values,) * len(batch.carried),
+    )
+
+
 def _batch_of(keys: _Keys, source: Batch, kinds: tuple[Kind, ...], tells_origins: bool) -> Batch:
     """Some keys, each with the weight and the carried values of its record in `source`."""
     return Batch(

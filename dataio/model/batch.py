@@ -44,6 +44,8 @@ class Gap(enum.StrEnum):
     NO_COLUMN = "c"  # of its whole file
     OTHER_CASE = "o"  # a NO_FIELD with the same name in another letter case
     TOO_SHORT = "s"  # counts the items of lists that give no n-gram, and not records
+    UNMATCHED = "m"  # NO_MATCH, in one of several columns that are counted each on its own
+    KEYLESS = "k"  # NO_KEY, likewise
 
 
 def common_kind(kinds: Iterable[Kind]) -> Kind:
@@ -123,6 +125,8 @@ class Batch:
       cut: how the keys relate to the records, where they are given back and rules cut them.
       provenance: of the records, where a job may name them. Of a run, only the last batch has it.
       ids: the keys' high and low words, from a source that holds ids and no keys.
+      only_column: the index of the one key column whose keys it holds, if the columns are counted
+        each on its own and give different numbers of keys. A later batch tells of the records.
     """
 
     columns: tuple[pa.Array, ...]
@@ -139,6 +143,7 @@ class Batch:
     cut: Cut | None = None
     provenance: Provenance | None = None
     ids: tuple[NDArray[np.uint64], NDArray[np.uint64]] | None = None
+    only_column: int | None = None
 
     @property
     def records_counted(self) -> int:

@@ -18,17 +18,24 @@ class Purpose(enum.Enum):
     REFERENCE = enum.auto()
     # A reference in which each key column gives keys of its own, and all those go into one pool.
     POOLED_REFERENCE = enum.auto()
-    # Each key column is counted on its own, so none may drop a row or add one.
+    # Each key column is counted on its own, as if it were the only one.
     EACH_COLUMN = enum.auto()
     # Records are given back. Blocks are sized by them, and with no key columns each is its own key.
     RECORDS = enum.auto()
 
 
 class Expansion(NamedTuple):
-    """How many keys come of each decoded byte of an input, and how many bytes of keys."""
+    """What comes of each decoded byte of an input.
+
+    Attributes:
+      keys: how many keys.
+      bytes: how many bytes of keys.
+      histogram_keys: how many of the keys go into the largest histogram, if there are several.
+    """
 
     keys: float
     bytes: float
+    histogram_keys: float
 
 
 class Agreement(NamedTuple):
@@ -128,6 +135,11 @@ class ReadSpec:
     def has_separate_columns(self) -> bool:
         """Whether there are several key columns, each counted on its own."""
         return self.purpose is Purpose.EACH_COLUMN and len(self.files.key) > 1
+
+    @property
+    def joins_columns(self) -> bool:
+        """Whether the key columns make one key together, rather than keys of their own."""
+        return not self.pools_columns and not self.has_separate_columns
 
     def rules_for(self, path: str) -> KeyRules:
         """The rules that are still to be applied to one file."""

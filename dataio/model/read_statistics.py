@@ -66,6 +66,15 @@ class ReadStatistics:
             blanks=sum(share.blanks for share in listed),
         )
 
+    def of_column(self, index: int) -> Self:
+        """The tallies as one of several key columns sees them, if each is counted on its own."""
+        keyless = {
+            NO_MATCH: self.gaps.get((Gap.UNMATCHED, index), 0),
+            NO_KEY: self.gaps.get((Gap.KEYLESS, index), 0),
+        }
+        counted = self.counted - sum(keyless.values())
+        return dataclasses.replace(self, counted=counted, dropped=add_up([self.dropped, keyless]))
+
     def review(self, columns: Sequence[str]) -> list[str]:
         """What the user should be told about a whole input with these key columns.
 
@@ -99,6 +108,9 @@ class ReadStatistics:
         if other_case:
             records = _records(other_case)
             yield f"{name!r} is null in {records} where the field has another letter case"
+        own = self.of_column(index)
+        if self.counted and not own.counted:
+            yield from (f"in {name!r}, {cause}" for cause in own._why_no_keys())
 
     def _why_no_keys(self) -> Iterator[str]:
         if self._keyless:

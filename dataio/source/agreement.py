@@ -93,15 +93,10 @@ def check_rules(spec: ReadSpec) -> list[str]:
     rule = spec.files.rules.cutting
     if not rule or len(spec.columns) == 1 or spec.agreement.by_line or spec.ruled_folders:
         return []
-    if spec.pools_columns:
+    if not spec.joins_columns:
         return []
     if spec.is_keyed_by_record:
         raise OptionError(f"`{rule}` applies to one column only: name it with `key`")
-    if spec.has_separate_columns:
-        raise OptionError(
-            f"`{rule}` cannot apply to several `each` columns; run one count for each of them, "
-            f"starting with `key={spec.columns[0]!r}`"
-        )
     return [f"`{rule}` applies to the last key column, {spec.columns[-1]!r}"]
 
 

@@ -12,7 +12,7 @@ from freqbeam.algorithms.errors import InputError
 from freqbeam.dataio.formats.common.columns import ColumnPlaces, Constant, Lacking, Place, constants
 from freqbeam.dataio.formats.common.reader import Reader, Records
 from freqbeam.dataio.keys.lists import as_lists, is_lists, offsets_of
-from freqbeam.dataio.keys.record_keys import keys_of_records, pooled
+from freqbeam.dataio.keys.record_keys import keys_of_each_column, keys_of_records, pooled
 from freqbeam.dataio.keys.spelling import canonicalise, plain
 from freqbeam.dataio.keys.value_types import Widening, widen
 from freqbeam.dataio.keys.weights import parse_weights
@@ -58,11 +58,14 @@ def to_batches(
         rows, end = _row_numbers(records, keep, first_row)
         provenance = Provenance(reader.listed.path, part, rows, end, batch.carried)
         batch = dataclasses.replace(batch, provenance=provenance)
+    rules = reader.spec.rules_for(reader.listed.path)
+    if reader.spec.has_separate_columns:
+        return keys_of_each_column(batch, rules)
     if reader.spec.pools_columns:
         batch = pooled(batch)
     # Rules cut the last key column. In a whole record they cut the line, which comes first.
     subject = 0 if reader.spec.is_keyed_by_record else -1
-    return keys_of_records(batch, reader.spec.rules_for(reader.listed.path), subject)
+    return keys_of_records(batch, rules, subject)
 
 
 def _to_batch(

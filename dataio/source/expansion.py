@@ -1,5 +1,6 @@
 """Estimates from a sample how many keys an input gives, where a record can give several."""
 
+import collections
 import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
@@ -21,17 +22,21 @@ def sample_expansion(readers: Sequence[Reader], extents: Sequence[Extent]) -> Ex
     if not any(map(_may_expand, readers)):
         return None
     decoded = max(sum(extent.total.decoded for extent in extents), 1)
-    keys = size = 0.0
+    keys = histogram_keys = size = 0.0
     for reader, extent in zip(readers, extents, strict=True):
         places = max(1, round(_PLACES * extent.total.decoded / decoded))
         own_keys, own_size = _keys_of_file(reader, extent, places)
-        keys += max(own_keys, extent.total.records)
+        keys += max(sum(own_keys), extent.total.records)
+        histogram_keys += max([*own_keys, extent.total.records])
         size += own_size
-    return Expansion(keys / decoded, size / decoded)
+    return Expansion(keys / decoded, size / decoded, histogram_keys / decoded)
 
 
 def _may_expand(reader: Reader) -> bool:
-    return not reader.files.rules.one_key_at_most or has_lists(reader, select_columns(reader))
+    rules = reader.files.rules
+    if rules.cutting and reader.spec.has_separate_columns:
+        return True
+    return not rules.one_key_at_most or has_lists(reader, select_columns(reader))
 
 
 def expanded(amount: Amount, expansion: Expansion | None) -> Amount:
@@ -42,18 +47,19 @@ def expanded(amount: Amount, expansion: Expansion | None) -> Amount:
     return Amount(amount.stored, amount.decoded * max(1, expansion.bytes), keys)
 
 
-def _keys_of_file(reader: Reader, extent: Extent, places: int) -> tuple[float, float]:
-    """About how many keys a file gives, and their bytes."""
+def _keys_of_file(reader: Reader, extent: Extent, places: int) -> tuple[list[float], float]:
+    """About how many keys a file gives to each histogram, and the bytes of them all."""
     selection = select_columns(reader)
     if not selection.columns:
-        return 0, 0
-    keys = size = records = decoded = 0
+        return [], 0
+    keys: collections.Counter[int | None] = collections.Counter()
+    size = records = decoded = 0
     for part in _parts(extent, places):
         # The job itself reports what is wrong with a record, and reports the first such.
         with contextlib.suppress(InputError), naming_failures(reader.listed.path):
             for found in itertools.islice(reader.read(selection.stored, part), 1):
                 for batch in to_batches(reader, selection, (), found):
-                    keys += len(batch)
+                    keys[batch.only_column] += len(batch)
                     size += sum(column.nbytes for column in batch.columns)
                 records += found.count
                 decoded += found.size
@@ -62,7 +68,7 @@ def _keys_of_file(reader: Reader, extent: Extent, places: int) -> tuple[float, f
         scale = extent.total.records / max(records, 1)
     else:
         scale = extent.total.decoded / max(decoded, 1)
-    return keys * scale, size * scale
+    return [count * scale for count in keys.values()], size * scale
 
 
 def _parts(extent: Extent, places: int) -> Iterator[range | None]:

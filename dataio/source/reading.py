@@ -177,7 +177,7 @@ def _merge_small(batches: Iterable[Batch]) -> Iterator[Batch]:
         batch_size = _size_if_small(batch)
         is_full = rows + len(batch) > BATCH_ROWS or size >= BATCH_BYTES
         if run and (batch_size is None or is_full):
-            yield _concatenate(run)
+            yield from _joined_by_column(run)
             run = []
             rows = size = 0
         if batch_size is None:
@@ -187,7 +187,7 @@ def _merge_small(batches: Iterable[Batch]) -> Iterator[Batch]:
             rows += len(batch)
             size += batch_size
     if run:
-        yield _concatenate(run)
+        yield from _joined_by_column(run)
 
 
 def _size_if_small(batch: Batch) -> int | None:
@@ -196,6 +196,14 @@ def _size_if_small(batch: Batch) -> int | None:
     size = sum(plain(column).get_total_buffer_size() for column in (*batch.columns, *batch.carried))
     size += sum(len(record.raw) + len(record.reason) for record in batch.malformed)
     return size if size < _SMALL_BATCH_BYTES else None
+
+
+def _joined_by_column(run: Iterable[Batch]) -> Iterator[Batch]:
+    """One batch, or one for each key column that has batches of its own."""
+    by_column: dict[int | None, list[Batch]] = {}
+    for batch in run:
+        by_column.setdefault(batch.only_column, []).append(batch)
+    return map(_concatenate, by_column.values())
 
 
 def _concatenate(run: Sequence[Batch]) -> Batch:
@@ -212,6 +220,7 @@ def _concatenate(run: Sequence[Batch]) -> Batch:
         gaps=add_up(batch.gaps for batch in run),
         counted=None if is_one_each else sum(batch.records_counted for batch in run),
         carried=_end_to_end(batch.carried for batch in run),
+        only_column=run[0].only_column,
     )
 
 

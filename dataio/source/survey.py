@@ -15,7 +15,7 @@ from freqbeam.dataio.model.input_file import InputFile
 from freqbeam.dataio.model.listed_file import ListedFile
 from freqbeam.dataio.model.read_spec import Agreement, Expansion, ReadSpec
 from freqbeam.dataio.source.agreement import agree, check_definitions, check_names, check_rules
-from freqbeam.dataio.source.expansion import expanded, sample_expansion
+from freqbeam.dataio.source.expansion import sample_expansion
 from freqbeam.dataio.source.planning import Measured, lay_out, may_be_cut, measure, open_listed
 from freqbeam.dataio.source.pruning import files_to_read
 from freqbeam.dataio.storage.threads import in_threads
@@ -34,7 +34,7 @@ class Survey:
     Attributes:
       files: how many there are.
       bytes: their stored size.
-      records: an estimate of the keys that come of the records, which errs high. It is exact for
+      records: an estimate of the keys that go into one histogram, which errs high. It is exact for
         a few Parquet files with one key a record.
       splits: about how many `plan_splits` makes.
       columns: the names of the key columns in the output.
@@ -112,7 +112,9 @@ def _estimate_keys(
 ) -> int:
     """The keys in an input of `size` bytes, of which some files, or all, have these extents."""
     sampled = Amount.of(extent.total for extent in extents)
-    keys = expanded(sampled, expansion).records
+    keys = sampled.records
+    if expansion:
+        keys = max(keys, sampled.decoded * expansion.histogram_keys)
     if is_all and not expansion and all(extent.exact for extent in extents):
         return math.ceil(keys)
     scale = size / max(sampled.stored, 1)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from freqbeam.pipelines.display.histogram import job_figures, key_figures, top_keys
-from freqbeam.pipelines.display.text import Figure, columns, key_text, shortened, size
+from freqbeam.pipelines.display.text import Figure, by_reason, columns, key_text, shortened, size
 from freqbeam.pipelines.display.uniqueness import overview_lines, verdict, worst_lines
 from freqbeam.pipelines.jobs.outcomes import Summary
 from freqbeam.pipelines.jobs.uniqueness import Repeats
@@ -40,8 +40,15 @@ def _each_column(summary: Summary) -> Iterator[str]:
         yield from _column_by_column(summary)
     yield from overview_lines(summary)
     yield ""
-    records = next((column["records"] for column in summary["columns"].values()), 0)
-    yield from columns([("records", f"{records:,}"), *job_figures(summary)], "<<")
+    yield from columns([("records", _records_of_columns(summary)), *job_figures(summary)], "<<")
+
+
+def _records_of_columns(summary: Summary) -> str:
+    """The sum of a column's counts. Lists and rules that cut make it differ between columns."""
+    records = [column["records"] for column in summary["columns"].values()]
+    least = min(records, default=0)
+    most = max(records, default=0)
+    return f"{most:,}" if least == most else f"{least:,} to {most:,} keys in a column"
 
 
 def _column_by_column(summary: Summary) -> Iterator[str]:
@@ -68,6 +75,7 @@ def _groups_of_each_column(summary: Summary) -> Iterator[str]:
 
 def _group_figures(summary: Summary) -> Iterator[Figure]:
     yield "records", f"{summary['records']:,}"
+    yield from _dropped_from_column(summary)
     yield "groups", f"{summary['groups']:,}"
     yield "pairs", f"{summary['distinct']:,} of a group and a key"
     if summary.get("rows", summary["groups"]) != summary["groups"]:
@@ -82,8 +90,14 @@ def _top_groups(summary: Summary, group_columns: Sequence[str]) -> Iterator[str]
         yield from columns([header, *rows], "><")
 
 
+def _dropped_from_column(summary: Summary) -> Iterator[Figure]:
+    if "dropped" in summary:
+        yield "dropped", by_reason(summary["dropped"])
+
+
 def _figures(summary: Summary) -> Iterator[Figure]:
     yield "records", f"{summary['records']:,}"
+    yield from _dropped_from_column(summary)
     yield from key_figures(summary)
     if "table_bytes" not in summary:
         return

@@ -121,7 +121,7 @@ class _Result:
             if self.output.has_rows and not totals.get(RowsMade, grouping).rows:
                 self.files.stage_empty(RowSet.of(self.job, grouping, block_name(0), totals, totals))
             summaries.append(self._summary(grouping, totals))
-        commit_by_column(self.files, summaries, totals, self.extra)
+        commit_by_column(self.source, self.files, summaries, totals, self.extra)
 
     def _prove(self, totals: Tally) -> None:
         job = self.job

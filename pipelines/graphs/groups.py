@@ -72,7 +72,7 @@ class _Result:
             if not totals.get(RowsMade, grouping).rows:
                 self._stage_empty(grouping, totals)
             summaries.append(self._summary(grouping, totals))
-        commit_by_column(self.files, summaries, totals, self.extra)
+        commit_by_column(self.source, self.files, summaries, totals, self.extra)
 
     def _stage_empty(self, grouping: int, totals: Tally) -> None:
         kind = self.groups.rows

@@ -161,11 +161,13 @@ def input_summary(survey: Survey, read: ReadStatistics) -> dict[str, Any]:
     return summary
 
 
-def job_summary(by_subfolder: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
-    """The summary above those of several columns."""
+def job_summary(
+    whole: Mapping[str, Any], by_subfolder: Mapping[str, dict[str, Any]]
+) -> dict[str, Any]:
+    """The summary above those of several columns. `whole` has the fields of the job as a whole."""
     summaries = list(by_subfolder.values())
     of_the_job = ("key_rules", "expressions", "passes", "exchange", "seed", "input", "notes")
-    shared = [name for name in (*of_the_job, "group_columns") if name in summaries[0]]
+    shared = [name for name in (*of_the_job, "group_columns") if name in whole]
     sizes = ("table_bytes", "read_bytes", "shuffle_bytes", "broadcast_bytes", "held_bytes")
     added = [name for name in sizes if name in summaries[0]]  # a printed result has no table
     overview = ("records", "distinct", "nulls", "repeated", "unique")
@@ -176,13 +178,24 @@ def job_summary(by_subfolder: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
     columns = {
         summary["key_columns"][0]: {"folder": subfolder}
         | {name: summary[name] for name in headline}
+        | _dropped_from_column(summary, whole)
         for subfolder, summary in by_subfolder.items()
     }
     return (
         {"columns": columns}
-        | {name: summaries[0][name] for name in shared}
+        | {name: whole[name] for name in shared}
         | {name: sum(summary[name] for summary in summaries) for name in added}
     )
+
+
+def _dropped_from_column(column: Mapping[str, Any], whole: Mapping[str, Any]) -> dict[str, Any]:
+    """The field `dropped`, if some records that the job could use gave this column no key."""
+    dropped = {
+        reason: records
+        for reason, records in column["input"]["dropped"].items()
+        if reason not in whole["input"]["dropped"]
+    }
+    return {"dropped": dropped} if dropped else {}
 
 
 def _costs(totals: Tally, grouping: int, step: int) -> dict[str, Any]:

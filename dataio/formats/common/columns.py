@@ -132,9 +132,7 @@ def _check_lists(reader: Reader, places: Sequence[Place]) -> None:
             f"{names[0]!r} gives a record several keys, and a record is kept or dropped by one; "
             f"{outermost_list(names[0])!r} compares whole lists"
         )
-    if reader.spec.has_separate_columns:
-        raise OptionError(f"{names[0]!r} cannot be one of several `each` columns; give it as `key`")
-    if len(set(map(innermost_list, names))) > 1 and not reader.spec.pools_columns:
+    if len(set(map(innermost_list, names))) > 1 and reader.spec.joins_columns:
         raise OptionError(f"a key can take the items of one list only, not {_listed(names)}")
 
 

@@ -106,7 +106,6 @@ def test_what_lists_cannot_do_is_named(tmp_path, format):
         "one list only": ReadSpec(Files(path, key=["tags[]", "items[].sku"])),
         "one number a record": ReadSpec(Files(path, key="id", weight="items[].qty")),
         "several keys": ReadSpec(Files(path, key="tags[]"), Purpose.RECORDS),
-        "several `each`": ReadSpec(Files(path, key=["id", "tags[]"]), Purpose.EACH_COLUMN),
     }
     for cause, spec in refused.items():
         with pytest.raises(OptionError, match=cause):

@@ -192,10 +192,9 @@ def test_records_with_no_match_are_dropped_in_place(tmp_path):
     assert summary["kept"] + sum(removed.values()) == summary["input"]["read"] == len(lines)
 
 
-def test_a_profile_takes_lower_case_and_refuses_what_moves_rows(tmp_path):
+def test_a_profile_takes_lower_case_and_dedup_refuses_to_cut_whole_records(tmp_path):
     source = write_lines(tmp_path / "in.csv", ["a,b", "X,Y", "x,z"])
     each, out = ("--each", "a", "--each", "b"), ("--output", tmp_path / "out")
-    assert "--tokens cannot" in error_of("count", source, *each, *WORDS, *out, status=2)
     assert "--tokens gives" in error_of("dedup", source, "--key", "a", *WORDS, *out, status=2)
     assert "name it with --key" in error_of("dedup", source, "--match", "x", *out, status=2)
     result_of("count", source, *each, "--lower", *out)

@@ -107,7 +107,3 @@ def test_options_that_do_not_combine_name_the_way_to_the_answer(tmp_path):
         "filter", orders, "--key", "user", "--weight", "items", "--output", "-", status=2
     )
     assert "run a weighted count" in weighed
-    cut = error_of(
-        "count", orders, "--each", "user", "--each", "items", "--tokens", "words", status=2
-    )
-    assert "one count for each of them, starting with --key user" in cut

@@ -38,6 +38,8 @@ def noting_top_keys(block: AnnotatedBlock, min_count: int = 1) -> Iterator[Annot
     by_grouping = _bounds(block, min_count)
     for annotated in block.batches:
         for grouping, bounds in by_grouping.items():
+            if grouping not in annotated.keys:
+                continue
             best = _best_of_batch(annotated.keys[grouping], bounds, limit)
             if not best:
                 continue

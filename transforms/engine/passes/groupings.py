@@ -65,6 +65,11 @@ class Grouping:
     with_null: bool | None = None
     by_group: bool = False
 
+    def counts(self, source: int, batch: Batch) -> bool:
+        """Whether a batch of this source is for this histogram."""
+        is_of_column = batch.only_column is None or self.columns == (batch.only_column,)
+        return is_of_column and self.source in (None, source)
+
     def keys(self, batch: Batch, seed: int, *, per_record: bool = False) -> Keys:
         """The batch's keys for this histogram.
 
@@ -72,7 +77,9 @@ class Grouping:
         """
         if batch.ids:
             return Keys([], Ids(*batch.ids), 0)
-        columns = [batch.columns[column] for column in self.columns] or list(batch.columns)
+        columns = list(batch.columns)
+        if self.columns and batch.only_column is None:
+            columns = [columns[at] for at in self.columns]
         if self.by_group:
             return self.hashed(columns, batch.carried, batch.weights, seed)
         weights = batch.weights

@@ -133,7 +133,7 @@ class Scan:
         keys = {
             number: grouping.keys(batch, self.seed, per_record=self.per_record)
             for number, grouping in enumerate(self.groupings)
-            if grouping.source in (None, split.source)
+            if grouping.counts(split.source, batch)
         }
         if not self.keep.criteria or self.is_reference(split):
             return HashedBatch(batch, keys)
@@ -166,7 +166,8 @@ class Scan:
             yield hashed
             size += _bytes_of(batch)
             is_full = limit and (summariser.rows >= limit.records or size >= limit.bytes)
-            if is_full and not batch.continues:
+            # A later read finds the block's end by its rows, so the last batch must have some.
+            if is_full and _rows_of(batch) and not batch.continues:
                 return
 
     def _block(self, split: Split, position: int, batches: Iterable[HashedBatch]) -> Block:
