@@ -87,6 +87,8 @@ class _Select(Transform):
         self._source = source if isinstance(source, UserBlocks) else as_files(source)
         against = arguments.get("against")
         self._against = None if against is None else as_files(against)
+        if self._against and self._against.weight is not None:
+            raise OptionError("`against` only says which keys go, so it takes no `weight`")
         self._selection = settings_of(Selection, arguments, first_only=first_only)
         self._matches = arguments.get("matches", False)
         if self._matches not in (False, True):
@@ -177,6 +179,7 @@ class Deduplicate(_Select):
 
     Args:
       files: what to read and which columns make the key. With no key, it is the whole record.
+        With a `weight`, a key's count is the sum of that column over its records.
       keep: which record of a key stays: "first", "last", or that with a column's greatest or
         least value, as in "max:time" or "min:time". In a list, each breaks the ties of the last.
       near: also drops a record whose n-grams have at least this Jaccard index, from 0.5 to 1, with
@@ -233,6 +236,7 @@ class Deduplicate(_Select):
         Args:
           blocks, read, key: as for `ExactHistogram.FromBlocks`. Input order is that of the blocks.
             Plain keys come back as records with a column for each part.
+          weight: a column of the batches. A key's count is then its sum over the key's records.
 
         The other options are those of Deduplicate.
         """
@@ -243,6 +247,7 @@ class Deduplicate(_Select):
             read: Callable[[Any], Any],
             *,
             key: str | Sequence[str] = (),
+            weight: str | None = None,
             keep: str | Sequence[str] = "first",
             near: float | None = None,
             min_count: int | None = None,
@@ -260,7 +265,7 @@ class Deduplicate(_Select):
             expected_keys: int | None = None,
             exchange: Exchange = "auto",
         ) -> None:
-            super().__init__(UserBlocks.of(blocks, read, key), locals(), first_only=True)
+            super().__init__(UserBlocks.of(blocks, read, key, weight), locals(), first_only=True)
 
 
 class FilterRecords(_Select):

@@ -36,6 +36,8 @@ class Ids(NamedTuple):
         """A sum over the records. Given where they start, it changes with their order too."""
         if first_row is not None:
             odd = np.arange(2 * first_row + 1, 2 * (first_row + len(self.high)), 2, dtype=np.uint64)
+            if self.weights is not None:
+                odd *= self.weights
             return int(np.dot(self.high, odd))
         if self.weights is None:
             return int(self.high.sum()) + len(self.high)

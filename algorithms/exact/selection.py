@@ -10,7 +10,7 @@ import numpy as np
 
 from freqbeam.algorithms.arrays import Bytes, Integers, Mask
 from freqbeam.algorithms.errors import OptionError
-from freqbeam.algorithms.keys.rules import KeyRules
+from freqbeam.algorithms.keys.rules import DefaultInteger, KeyRules
 from freqbeam.algorithms.options import (
     SWITCH,
     TEXTS,
@@ -70,11 +70,6 @@ def _is_keep(keep: str | Sequence[str]) -> bool:
     return bool(words) and all(re.fullmatch("first|last|(max|min)(-text)?:.+", w) for w in words)
 
 
-NO_WEIGHTS = (  # an error, after the option's name
-    "does not apply where records are kept: each counts once; to keep records by their key's "
-    "total weight, run a weighted count with the bounds of the keys that must go, such as "
-    "`max_count=9`, and give its files 'DIR/counts-*' as `against`"
-)
 FIRST = Keep()
 _BY_POSITION = ("first", "last")
 _NAME = Values("a name", lambda name: isinstance(name, str) and name != "")
@@ -145,10 +140,28 @@ class Selection:
     def added_column(self) -> str | None:
         return self.count_column or self.overlap_column
 
+    @property
+    def reads_counts(self) -> bool:
+        """Whether any option looks at a key's count."""
+        return (self.min_count, self.max_count, self.count_column) != (None, None, None)
+
+    def check_weight_is_read(self, rules: KeyRules, top: int) -> None:
+        """Raises OptionError if a weight would change nothing that was asked for."""
+        if rules.tokens and not self.near:
+            raise OptionError(
+                "`weight` adds to a key's count, and with `tokens` a record is kept or dropped by "
+                "its overlap alone"
+            )
+        lists_top_keys = top > 0 and not isinstance(top, DefaultInteger)
+        if not self.reads_counts and not lists_top_keys:
+            raise OptionError(
+                "`weight` adds to a key's count, and nothing here reads that: give `min_count`, "
+                "`max_count` or `count_column`"
+            )
+
     def check_fits(self, rules: KeyRules, *, has_reference: bool) -> None:
         """Raises OptionError where the key rules leave one of these options with no meaning."""
-        counts = self.min_count, self.max_count, self.count_column
-        is_overlap = has_reference and not self.first_only and counts == (None, None, None)
+        is_overlap = has_reference and not self.first_only and not self.reads_counts
         if rules.tokens and not is_overlap:
             raise OptionError(
                 "`tokens` gives a record several keys, and a record is kept or dropped by one; "

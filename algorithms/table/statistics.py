@@ -86,6 +86,7 @@ class Statistics:
         return math.fsum(
             keys * count / records * math.log2(records / count)
             for count, keys in self.count_of_counts.items()
+            if count  # a key's weights can add up to 0
         )
 
     def as_dict(self) -> dict[str, Any]:

@@ -112,7 +112,8 @@ class Batch:
       columns: per key column, the canonical bytes of each key: a `pa.binary()` array, or a
         dictionary array of them. Nulls are Arrow nulls.
       kinds: per key column and then per carried column, what it held.
-      weights: per key, a weight in 1 .. 2^63 - 1; None when every key counts once.
+      weights: per key, a weight in 1 .. 2^63 - 1; None when every key counts once. Where
+        records are given back, it can be 0.
       dropped: records that were read and are not in `columns`, by reason.
       malformed: the records behind `dropped["malformed"]`.
       records: the whole record behind each key, if they were asked for. It owns its memory.

@@ -87,7 +87,9 @@ def _to_batch(
     columns, kinds = zip(*spelled, strict=True)
     whole = _with_folder_columns(reader, records.whole)
 
-    keep, dropped, malformed = _sift(reader, records, faults, weights)
+    # A record of no weight adds nothing to a count, but is still one to give back.
+    sifted_by = None if reader.spec.wants_whole_records else weights
+    keep, dropped, malformed = _sift(reader, records, faults, sifted_by)
     if keep is not None:
         columns = tuple(column.filter(keep) for column in columns)
         weights = None if weights is None else weights[keep]

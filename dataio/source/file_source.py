@@ -63,6 +63,10 @@ class FileSource:
         return self.spec.carried
 
     @property
+    def weight(self) -> str | None:
+        return self.files.weight
+
+    @property
     def has_two_spellings(self) -> bool:
         """Whether version 1 of the spelling gives it other keys than today's does."""
         spells_json = bool(self.files.except_columns) and self.spec.agreement.by_line

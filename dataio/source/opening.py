@@ -3,9 +3,12 @@
 import dataclasses
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+import pyarrow as pa
+
 from freqbeam.algorithms.errors import InputError, MismatchError, OptionError
-from freqbeam.algorithms.exact.selection import NO_WEIGHTS
 from freqbeam.algorithms.keys.rules import differing
+from freqbeam.algorithms.messages import Message
 from freqbeam.dataio.discovery.listing import some
 from freqbeam.dataio.discovery.result_files import Result
 from freqbeam.dataio.formats.common.columns import constants, matching
@@ -13,6 +16,7 @@ from freqbeam.dataio.formats.common.reader import Reader
 from freqbeam.dataio.model import progress
 from freqbeam.dataio.model.files import Files, with_spelling
 from freqbeam.dataio.model.read_spec import Purpose, ReadSpec
+from freqbeam.dataio.model.whole_records import ArrowRecords, EncodedRecords, WholeRecords
 from freqbeam.dataio.source.agreement import united
 from freqbeam.dataio.source.file_source import FileSource, comparable
 from freqbeam.dataio.source.history import (
@@ -121,8 +125,6 @@ def open_records(
       matched_by: if matches are wanted, any column that names a record in them. It is carried last.
       needs_text: whether the reference's records must be read, even where it has stored ids.
     """
-    if files.weight is not None or (against and against.weight is not None):
-        raise OptionError(f"`weight` {NO_WEIGHTS}")
     if files.unit and not files.key:
         raise OptionError(
             "`unit` cuts one field of each record: name it with `key`. Plain text has no fields: "
@@ -134,6 +136,7 @@ def open_records(
             f"the input and the reference differ in {differing(files.rules, against.rules)}"
         )
     source = open_files(files, Purpose.RECORDS, (*carried, *(matched_by or ())))
+    _tell_if_weight_is_compared(source)
     if against is None:
         return source, None
     results = results_by_path(against)
@@ -151,6 +154,35 @@ def open_records(
         progress.tell(notes_on_old_keys(with_ids, source.files.rules))
         return source, open_history(with_ids, source, reference)
     return source, reference
+
+
+def no_records(source: FileSource) -> WholeRecords | None:
+    """Zero records in the shape of a file of the input, if one has a header or a schema."""
+    for reader in sample_readers(source.spec):
+        if not reader.columns:
+            continue
+        shape = dataclasses.replace(reader.shape, constants=constants(reader))
+        if shape.schema is not None:
+            return ArrowRecords(shape, pa.RecordBatch.from_pylist([], shape.schema))
+        if shape.header:
+            nowhere = np.empty(0, np.int64)
+            return EncodedRecords(shape, np.empty(0, np.uint8), nowhere, nowhere)
+    return None
+
+
+def _tell_if_weight_is_compared(source: FileSource) -> None:
+    """A weight never changes the key, which may surprise where that is the whole record."""
+    files = source.files
+    if files.weight is None or not source.spec.is_keyed_by_record:
+        return
+    if files.expressions.definition(files.weight) or matching(files.weight, files.except_columns):
+        return
+    note = Message.of(
+        "whole records are compared, with their weight; to add up those that differ only there, "
+        "give `except_columns` the value {name!r}",
+        name=files.weight,
+    )
+    progress.tell([note])
 
 
 def _to_match(old: Sequence[Result], source: FileSource) -> FileSource:

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from freqbeam.algorithms.arrays import Words
 from freqbeam.algorithms.errors import InputError, OptionError
 from freqbeam.algorithms.keys.canonical import canonical
 from freqbeam.algorithms.keys.foreign import is_array_of_keys, key_batches
 from freqbeam.dataio.keys.spelling import canonicalise, invalid_text_rows
+from freqbeam.dataio.keys.weights import parse_weights
 from freqbeam.dataio.model.batch import Batch, Kind, Provenance, common_kind
 from freqbeam.dataio.model.block_source import SizeEstimate
 from freqbeam.dataio.model.files import LINE_COLUMN
@@ -45,23 +47,37 @@ class UserBlocks:
       reader: gives a block's keys, arrays of keys, Arrow batches or Arrow tables.
       key: the key columns of batches, or names for the parts of tuples. With none, all are used.
       carried: further columns of batches, which go beside the key.
+      weight: the column of batches that says how often each record counts. It may be 0.
     """
 
     blocks: Sequence[Any]
     reader: Callable[[Any], Any]
     key: tuple[str, ...]
     carried: tuple[str, ...] = ()
+    weight: str | None = None
     block_limit = None
 
     @classmethod
     def of(
-        cls, blocks: Iterable[Any], read: Callable[[Any], Any], key: str | Sequence[str]
+        cls,
+        blocks: Iterable[Any],
+        read: Callable[[Any], Any],
+        key: str | Sequence[str],
+        weight: str | None = None,
     ) -> "UserBlocks":
         if isinstance(blocks, str | bytes) or not isinstance(blocks, Iterable):
             raise OptionError(f"`blocks` must be a list of what `read` takes, not {blocks!r}")
         if not callable(read):
             raise OptionError(f"`read` must be a function of one block, not {read!r}")
-        return cls(list(blocks), read, (key,) if isinstance(key, str) else tuple(key))
+        if not isinstance(weight, str | None):
+            raise OptionError("`weight` must be a column's name, not {value!r}", value=weight)
+        names = (key,) if isinstance(key, str) else tuple(key)
+        return cls(list(blocks), read, names, weight=weight)
+
+    @property
+    def _beside_key(self) -> tuple[str, ...]:
+        """The names of the further columns that batches must have."""
+        return self.carried if self.weight is None else (*self.carried, self.weight)
 
     @property
     def columns(self) -> Sequence[str]:
@@ -120,7 +136,7 @@ class UserBlocks:
 
     def _of_arrow(self, rows: pa.Table, whole: bool) -> Iterator[Batch]:
         names = rows.schema.names
-        for name in (*self.key, *self.carried):
+        for name in (*self.key, *self._beside_key):
             if name not in names:
                 raise InputError(f"no column {name!r} in a batch of {', '.join(names)}")
         for batch in rows.to_batches(_BATCH_ROWS):
@@ -130,13 +146,25 @@ class UserBlocks:
             yield Batch(
                 columns,
                 (*kinds, *(kind for _, kind in carried)),
+                weights=self._weights(batch),
                 records=_records(batch) if whole else None,
                 carried=tuple(column for column, _ in carried),
             )
 
+    def _weights(self, batch: pa.RecordBatch) -> Words | None:
+        if self.weight is None:
+            return None
+        spelled, _ = canonicalise(batch.column(self.weight))
+        weights, faults = parse_weights(spelled, typed=True)
+        if faults:
+            cause = faults[min(faults)]
+            raise InputError("in the column {name!r}, {cause}", name=self.weight, cause=cause)
+        return weights
+
     def _of_values(self, keys: _Values, whole: bool) -> Batch:
-        if self.carried:
-            raise InputError(f"no column {self.carried[0]!r}: `read` gives keys, and not batches")
+        if self._beside_key:
+            name = self._beside_key[0]
+            raise InputError(f"no column {name!r}: `read` gives keys, and not batches")
         parts = _parts_of(keys)
         if self.key and len(parts) != len(self.key):
             raise InputError(f"`key` has {len(self.key)} names, and a key has {len(parts)} parts")

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Generic, Self, TypeVar
 
 from freqbeam.algorithms.errors import FreqbeamError, OptionError
-from freqbeam.algorithms.exact.selection import NO_WEIGHTS
 from freqbeam.algorithms.messages import NamedOption
 from freqbeam.algorithms.options import Kind, options_of
 from freqbeam.dataio import storage
@@ -41,8 +40,6 @@ class Call(Generic[Options]):
         self._options = options
         self._offered = {option.name: option for option in options.offered()}
         names = {option.keyword: option.name for option in self._offered.values()}
-        if "weight" in keywords and "against" in names:
-            raise TypeError(f"{name}(): weight {NO_WEIGHTS.replace('`', '')}")
         if unknown := keywords.keys() - names.keys():
             raise TypeError(f"{name}() got an unexpected keyword argument {min(unknown)!r}")
         self.given = {names[word]: value for word, value in keywords.items() if value is not None}

@@ -85,6 +85,7 @@ class SketchingKeywords(TypedDict, total=False):
 class RecordKeywords(
     ReadingKeywords, OutputKeywords, MethodKeywords, PlacementKeywords, total=False
 ):
+    weight: str | None
     keep_missing: bool
     count_column: str | None
     against: Inputs | None

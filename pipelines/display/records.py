@@ -87,6 +87,8 @@ def _families(near: Summary) -> Iterator[str]:
 
 def _figures(summary: Summary) -> Iterator[Figure]:
     yield "records", f"{summary['records']:,}"
+    if "weight" in summary:
+        yield "weight", f"{summary['weight']:,}"
     yield "kept", f"{summary['kept']:,} ({summary['kept'] / max(1, summary['records']):.1%})"
     yield "removed", ", ".join(removals(summary)) or "none"
     if "near" in summary:

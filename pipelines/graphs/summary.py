@@ -24,6 +24,7 @@ from freqbeam.transforms.engine.audit.read_figures import (
 )
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.audit.top_figures import TopKeys
+from freqbeam.transforms.engine.outputs.key_weights import weight_statistics
 from freqbeam.transforms.engine.outputs.selected_records import SelectionJob
 from freqbeam.transforms.engine.passes.accounting import input_notes
 from freqbeam.transforms.engine.passes.job import Job
@@ -35,18 +36,26 @@ _CHECKS_PER_COLLISION = 32
 
 def histogram_summary(job: Job, totals: Tally, grouping: int, survey: Survey) -> dict[str, Any]:
     """What every exact job has to say."""
-    statistics = Statistics.total([totals.get(Statistics, grouping)]).as_dict()
+    counts = Statistics.total([totals.get(Statistics, grouping)])
+    return _histogram_summary(job, totals, [grouping], counts, survey)
+
+
+def _histogram_summary(
+    job: Job, totals: Tally, groupings: Sequence[int], counts: Statistics, survey: Survey
+) -> dict[str, Any]:
+    """The summary of counts that it took these groupings to find. The last has the top keys."""
+    statistics = counts.as_dict()
     count_of_counts = statistics.pop("count_of_counts")
-    is_composite = len(job.scan.groupings[grouping].columns) > 1
-    best = totals.get(TopKeys, grouping).best
+    is_composite = len(job.scan.groupings[groupings[-1]].columns) > 1
+    best = totals.get(TopKeys, groupings[-1]).best
     top = [{"key": shown_key(key, is_composite), "count": count} for count, key in best]
     passes = [
-        {"name": name} | _costs(totals, grouping, step) | _checks(job, totals, grouping, step)
+        {"name": name} | _costs(totals, groupings, step) | _checks(job, totals, groupings, step)
         for step, name in enumerate(pass_names(job.layout))
     ]
-    last_read = _costs(totals, grouping, job.output_step)
+    last_read = _costs(totals, groupings, job.output_step)
     return statistics | {
-        **_reading(job, totals, grouping, survey),
+        **_reading(job, totals, groupings, survey),
         "top_keys": top,
         "remainder": {
             "distinct": statistics["distinct"] - len(top),
@@ -56,7 +65,7 @@ def histogram_summary(job: Job, totals: Tally, grouping: int, survey: Survey) ->
         "exchange": job.exchange.name,
         "partitions": 2**job.layout.partition_bits,
         "estimated_records": sum(source.estimate().records for source in job.scan.sources),
-        "failure_probability": _failure_probability(job, totals, grouping),
+        "failure_probability": sum(_failure_probability(job, totals, g) for g in groupings),
         "kept_keys": vars(totals.get(KeysKept)),
         "per_pass": passes,
         "output_stage": {"name": job.needs.reread or "top keys"} | last_read,
@@ -88,10 +97,16 @@ def selection_summary(
         "kept": fates.staying,
         "removed": removed,
     }
-    if selecting.counts:
+    if selecting.weight is not None:
+        weights = weight_statistics(totals)
+        summary |= _histogram_summary(job, totals, job.groupings, weights, source.survey)
+        summary |= {"records": fates.records, "weight": weights.records}
+        summary["weight_column"] = selecting.weight
+    elif selecting.counts:
         summary |= histogram_summary(job, totals, 0, source.survey)
     else:
-        summary |= {"passes": 1, "exchange": "broadcast"} | _reading(job, totals, 0, source.survey)
+        summary |= {"passes": 1, "exchange": "broadcast"}
+        summary |= _reading(job, totals, [0], source.survey)
     if rules.unit:
         summary["units"] = vars(totals.get(UnitFates))
     if not rules.one_key_at_most:  # the histogram counts the keys, which are then many more
@@ -116,12 +131,12 @@ def _lines_missed_json(source: FileSource, reference: FileSource | History | Non
     return sum(side.is_keyed_by_record and side.agreement.has_json for side in sides) == 1
 
 
-def _reading(job: Job, totals: Tally, grouping: int, survey: Survey) -> dict[str, Any]:
+def _reading(job: Job, totals: Tally, groupings: Sequence[int], survey: Survey) -> dict[str, Any]:
     """What any job has to say of its input, and of the bytes that it moved."""
     return {
         **survey.rules.stored(),
         "seed": job.layout.seed,
-        **bytes_moved(job, totals, [grouping]),
+        **bytes_moved(job, totals, groupings),
         "input": input_summary(survey, totals.get(ReadStatistics, 0)),
         "notes": [*survey.notes, *input_notes(job, totals)],
     }
@@ -198,11 +213,11 @@ def _dropped_from_column(column: Mapping[str, Any], whole: Mapping[str, Any]) ->
     return {"dropped": dropped} if dropped else {}
 
 
-def _costs(totals: Tally, grouping: int, step: int) -> dict[str, Any]:
+def _costs(totals: Tally, groupings: Sequence[int], step: int) -> dict[str, Any]:
     """What one step read and moved."""
     blocks = totals.get(BlocksRead, step)
     read = totals.get(BytesRead, step)
-    moved = totals.get(PassMetrics, grouping, step)
+    moved = PassMetrics.total([totals.get(PassMetrics, g, step) for g in groupings])
     return {
         "blocks_read": blocks.from_source,
         "blocks_cached": blocks.from_memory,
@@ -214,7 +229,12 @@ def _costs(totals: Tally, grouping: int, step: int) -> dict[str, Any]:
     }
 
 
-def _checks(job: Job, totals: Tally, grouping: int, step: int) -> dict[str, Any]:
+def _checks(job: Job, totals: Tally, groupings: Sequence[int], step: int) -> dict[str, Any]:
+    each = [_checks_of_one(job, totals, grouping, step) for grouping in groupings]
+    return {name: sum(one[name] for one in each) for name in ("checked", "failed")}
+
+
+def _checks_of_one(job: Job, totals: Tally, grouping: int, step: int) -> dict[str, int]:
     """How many ranges of ids a pass checked, and how many of those must be counted again."""
     if step % 2 == 0:  # a round, which checks nothing
         return {"checked": 0, "failed": 0}

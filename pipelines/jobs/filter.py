@@ -17,9 +17,7 @@ class FilterOptions(RecordOptions):
     selection: Selection = group(Selection, KEEPING, without=["keep", "near"])
 
     def __post_init__(self) -> None:
-        selection = self.selection
-        uses_of_counts = selection.min_count, selection.max_count, selection.count_column
-        if not self.against and all(use is None for use in uses_of_counts):
+        if not self.against and not self.selection.reads_counts:
             raise OptionError("give `min_count`, `max_count`, `count_column` or `against`")
         if self.records.keep_ids and self.files.tokens:
             raise OptionError(

@@ -35,7 +35,7 @@ class RecordOptions(JobOptions):
         metavar="COL",
     )
     selection: Selection = group(Selection, KEEPING)
-    files: Files = group(Files, READING, without=["weight"])
+    files: Files = group(Files, READING)
     records: RecordOutput = group(RecordOutput, OUTPUT)
     method: Method = group(Method, METHOD, without=["absent_error"])
 
@@ -51,6 +51,8 @@ class RecordOptions(JobOptions):
             raise OptionError("`write_dropped` needs a folder as `output`")
         if self.records.id_columns and not self.records.write_matches:
             raise OptionError("`id_column` names the records in the matches: add `write_matches`")
+        if self.files.weight is not None:
+            self.selection.check_weight_is_read(self.files.rules, self.records.top)
         if not self.records.has_records:
             self._check_without_records()
         elif self.output == destination.STREAM and self.records.write_matches:
@@ -78,7 +80,12 @@ class RecordOptions(JobOptions):
             return None
         format = "lines" if self.files.format == "lines" and not self.against_key else None
         return dataclasses.replace(
-            self.files, paths=self.against, key=self.against_key, format=format, where=None
+            self.files,
+            paths=self.against,
+            key=self.against_key,
+            format=format,
+            where=None,
+            weight=None,
         )
 
 

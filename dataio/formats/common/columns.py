@@ -137,14 +137,19 @@ def _check_lists(reader: Reader, places: Sequence[Place]) -> None:
 
 
 def record_columns(reader: Reader) -> dict[str, str | Constant]:
-    """Where a file keeps each column of a whole record, but for its weight and those excepted."""
+    """Where a file keeps each column of a whole record, but for those excepted.
+
+    A count also leaves out the weight. Where records are given back, a weight changes no key.
+    """
     files = reader.files
     own = reader.record_columns
     if len(set(own)) < len(own):
         raise InputError(f"{reader.listed.path}: two columns have one name, in {_listed(own)}")
     columns: dict[str, str | Constant] = {name: name for name in own}
     columns |= _distinguishing_folders(reader)
-    weight = [] if files.weight is None else matching(files.weight, list(columns))
+    weight = []
+    if files.weight is not None and not reader.spec.wants_whole_records:
+        weight = matching(files.weight, list(columns))
     # The reader of a line leaves those fields out of it.
     others = [name for name in columns if not (reader.by_line and name in own)]
     excepted = [found for name in files.except_columns for found in matching(name, others)]

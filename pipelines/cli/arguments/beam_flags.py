@@ -25,10 +25,6 @@ def separate_beam_flags(
             own += [word, *words]
         elif flag in own_flags or not flag.startswith("--"):
             own.append(word)
-        elif flag == "--weight" and "--against" in own_flags:
-            from freqbeam.algorithms.exact.selection import NO_WEIGHTS  # it loads NumPy
-
-            raise OptionError(f"{flag} {NO_WEIGHTS}")
         elif takes_beam_flags:
             beam_flags.append(_beam_flag(word, words, own_flags))
         else:

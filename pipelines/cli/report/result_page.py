@@ -34,7 +34,8 @@ def result_section(summary: Summary, heading: str) -> Markup:
         rows = [[key_cell(top["group"]), f"{top['distinct']:,}"] for top in best]
         header = [" | ".join(summary["group_columns"]), "distinct keys"]
         parts += [tag("h3", "Groups with the most keys"), table(header, rows)]
-    if pairs := summary.get("count_of_counts"):
+    # A key can weigh 0, for which a logarithmic axis has no place.
+    if pairs := [pair for pair in summary.get("count_of_counts", ()) if pair[0]]:
         parts.append(tag("div", _rank_frequency(pairs), _count_of_counts(pairs), class_="plots"))
     if "per_pass" in summary:
         parts += [tag("h3", "Bytes moved"), _passes(summary), _provenance(summary)]
@@ -114,6 +115,8 @@ def _columns_of(key: Key) -> list[str | None]:
 
 def _headline(summary: Summary) -> Markup:
     figures = {"records": f"{summary['records']:,}"}
+    if "weight" in summary:
+        figures["total weight"] = f"{summary['weight']:,}"
     if "groups" in summary:
         figures["groups"] = f"{summary['groups']:,}"
         figures["pairs of a group and a key"] = f"{summary['distinct']:,}"

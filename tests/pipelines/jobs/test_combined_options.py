@@ -98,12 +98,3 @@ def test_the_ids_that_a_filter_stores_stand_for_its_records(pages, tmp_path):
     query = f"select id from '{pages}' qualify count(*) over (partition by k) < 3 order by id"
     assert ids_in(tmp_path / "rest") == [id for (id,) in duckdb.sql(query).fetchall()]
     assert "--tokens" in error_of(*job, "--key", "text", "--tokens", "words", status=2)
-
-
-def test_options_that_do_not_combine_name_the_way_to_the_answer(tmp_path):
-    orders = tmp_path / "orders.csv"
-    orders.write_text("user,items\nada,6\n")
-    weighed = error_of(
-        "filter", orders, "--key", "user", "--weight", "items", "--output", "-", status=2
-    )
-    assert "run a weighted count" in weighed

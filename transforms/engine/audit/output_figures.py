@@ -69,6 +69,14 @@ class KeyFates(Sums):
 
 
 @dataclasses.dataclass(frozen=True)
+class KeysAdmitted(Sums):
+    """The keys whose count is within bounds and that no reference has, and their records."""
+
+    distinct: int = 0
+    records: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
 class RecordsWritten(Sums):
     """The records that a sink was left with, to write as kept, dropped, and removed units."""
 

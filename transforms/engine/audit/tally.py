@@ -60,6 +60,7 @@ _KINDS: list[type[Figure]] = [
     output_figures.RangeRows,
     output_figures.RecordFates,
     output_figures.KeyFates,
+    output_figures.KeysAdmitted,
     output_figures.RecordsWritten,
     output_figures.MatchesWritten,
     output_figures.PartRows,

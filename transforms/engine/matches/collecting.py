@@ -203,10 +203,11 @@ class BlockMatches:
         self._dropped.append(places.append_column("similarity", pa.array(similarity)))
 
     def _note_firsts(self, judged: JudgedRecords) -> None:
-        keys = np.flatnonzero(judged.keys.are_first & (judged.keys.counts > 1))
+        occurrences = judged.keys.occurrences
+        keys = np.flatnonzero(judged.keys.are_first & (occurrences > 1))
         if len(keys):
             firsts = _with_ids(self._places_of_keys(judged, keys), judged.keys.ids_at(keys))
-            self._firsts.append(firsts.append_column("count", pa.array(judged.keys.counts[keys])))
+            self._firsts.append(firsts.append_column("count", pa.array(occurrences[keys])))
 
     def _places(
         self, judged: JudgedRecords, records: Positions, units: Integers | None = None

@@ -122,7 +122,7 @@ def annotated(
             ids,
             answers.pop(grouping),
             job.findings(totals, grouping).delta,
-            has_reference=job.has_reference,
+            has_reference=job.counts_reference(grouping),
             winning_rows=block.ranks.place if block.ranks else None,
         )
         for grouping, ids in block.ids.items()

@@ -22,6 +22,7 @@ from freqbeam.dataio.model.whole_records import WholeRecords
 from freqbeam.transforms.engine.audit.output_figures import KeyFates, RecordFates, UnitFates
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBatch
+from freqbeam.transforms.engine.outputs.key_weights import weights_of
 
 Fates = Bytes  # a Fate for each key or record
 
@@ -31,27 +32,36 @@ class JudgedKeys(NamedTuple):
 
     Attributes:
       fates: for each, a Fate.
-      counts: for each, how often the input has it.
+      occurrences: for each, how often the input has it.
       origins: for each, the position of its record.
       are_first: which are the first of their kind in the input, in the order of `keep`.
       ids: theirs, in as many parts as they came in batches.
+      weights: for each, the sum of its records' weights, if they have any.
     """
 
     fates: Fates
-    counts: Integers
+    occurrences: Integers
     origins: Positions
     are_first: Mask
     ids: Sequence[Ids]
+    weights: Integers | None = None
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
+        weights = [part.weights for part in parts if part.weights is not None]
         return cls(
             fates=np.concatenate([part.fates for part in parts]),
-            counts=np.concatenate([part.counts for part in parts]),
+            occurrences=np.concatenate([part.occurrences for part in parts]),
             origins=np.concatenate([part.origins for part in parts]),
             are_first=np.concatenate([part.are_first for part in parts]),
             ids=[ids for part in parts for ids in part.ids],
+            weights=np.concatenate(weights) if weights else None,
         )
+
+    @property
+    def counts(self) -> Integers:
+        """For each, the count that the job's options see."""
+        return self.occurrences if self.weights is None else self.weights
 
     @property
     def are_kept(self) -> Mask:
@@ -143,12 +153,16 @@ class Judge:
         return with_field(batch.records, self.field, removed, are_shortened), are_shortened
 
     def _judge_keys(self, annotated: AnnotatedBatch, tally: Tally) -> JudgedKeys:
-        place, counts, in_reference = annotated.keys[0].annotation
+        place, occurrences, in_reference = annotated.keys[0].annotation
+        weights = weights_of(annotated)
+        counts = occurrences if weights is None else weights
         are_first = place == Place.FIRST.value
         fates = self.selection.fates(are_first, counts, in_reference)
         removed = int(np.count_nonzero(fates))
         tally.add(KeyFates(kept=len(fates) - removed, removed=removed))
-        return JudgedKeys(fates, counts, annotated.origins, are_first, [annotated.ids[0]])
+        return JudgedKeys(
+            fates, occurrences, annotated.origins, are_first, [annotated.ids[0]], weights
+        )
 
     def _judge_records(self, last: Batch, keys: JudgedKeys, tally: Tally) -> JudgedRecords:
         """`last` ends the run of batches that gave the keys, so it has the records."""

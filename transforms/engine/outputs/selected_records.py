@@ -16,9 +16,11 @@ from freqbeam.dataio.model.block_source import BlockSource
 from freqbeam.dataio.model.read_statistics import ReadStatistics
 from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.dataio.source.history import History
+from freqbeam.dataio.source.user_blocks import UserBlocks
 from freqbeam.transforms.engine.audit.mismatch import AGAINST, Sharing, notes_on_mismatch
 from freqbeam.transforms.engine.audit.output_figures import (
     KeyFates,
+    KeysAdmitted,
     RecordFates,
     RecordsWritten,
     UnitFates,
@@ -26,6 +28,7 @@ from freqbeam.transforms.engine.audit.output_figures import (
 from freqbeam.transforms.engine.audit.read_figures import KeysLookedUp
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.outputs.fates import Judge
+from freqbeam.transforms.engine.outputs.key_weights import check_weights, weighted_groupings
 from freqbeam.transforms.engine.outputs.small_reference import (
     is_small,
 )
@@ -42,6 +45,8 @@ class SelectionJob(NamedTuple):
       has_matches: whether it says which record each dropped one matched.
       nearness: when a record also goes for being near another, if it does.
       top_ngrams: how many of the n-grams that removed the most records it lists.
+      weight: the column whose sum is a key's count, if there is one.
+      top_weights: how many keys it lists by that sum.
     """
 
     job: Job
@@ -50,6 +55,8 @@ class SelectionJob(NamedTuple):
     has_matches: bool
     nearness: Nearness | None = None
     top_ngrams: int = 0
+    weight: str | None = None
+    top_weights: int = 0
 
     @classmethod
     def on(
@@ -68,6 +75,10 @@ class SelectionJob(NamedTuple):
     ) -> Self:
         rules = source.files.rules if isinstance(source, FileSource) else KeyRules()
         selection.check_fits(rules, has_reference=reference is not None)
+        weight = source.weight if isinstance(source, FileSource | UserBlocks) else None
+        is_weighted = weight is not None
+        if is_weighted:
+            selection.check_weight_is_read(rules, top)
         if isinstance(reference, History):
             method = dataclasses.replace(method, seed=reference.seed)
         if nearness:
@@ -78,16 +89,17 @@ class SelectionJob(NamedTuple):
         is_plain = selection.first_only and not (selection.which.is_ranked or reference)
         needs = Needs(
             table=False,
-            top=0 if rules.tokens else top,
+            top=0 if rules.tokens or is_weighted else top,
             reread="records",
-            every_total=not is_plain or counts_dropped or selection.keep_missing,
-            order=selection.first_only,
+            every_total=not is_plain or counts_dropped or selection.keep_missing or is_weighted,
+            order=selection.first_only or is_weighted,
             records=True,
             reference_too=matches,
             keep=selection.which,
             drafts=drafts,
         )
-        job = Job.on(pipeline, [source], method, needs, reference=reference)
+        groupings = weighted_groupings(source) if is_weighted else ()
+        job = Job.on(pipeline, [source], method, needs, groupings=groupings, reference=reference)
         judge = Judge(selection, rules, source.columns[-1])
         only_looks_up = rules.tokens and reference and is_small(reference)
         lists_ngrams = rules.tokens and not isinstance(top, DefaultInteger)
@@ -98,6 +110,8 @@ class SelectionJob(NamedTuple):
             has_matches=matches,
             nearness=nearness,
             top_ngrams=top if lists_ngrams else 0,
+            weight=weight,
+            top_weights=top if is_weighted else 0,
         )
 
     def check(self, totals: Tally) -> None:
@@ -111,6 +125,8 @@ class SelectionJob(NamedTuple):
         keyless = read.dropped.get(NO_MATCH, 0) + read.dropped.get(NO_KEY, 0)
         require(fates.records, read.counted + keyless, "the number of records judged", "those read")
 
+        if self.weight is not None:
+            check_weights(totals)
         keys = totals.get(KeyFates)
         expected = self._expected_keys(totals)
         require(keys.kept, expected.kept, "the number of keys kept", "the counts")
@@ -129,15 +145,20 @@ class SelectionJob(NamedTuple):
         if not self.counts:
             looked_up = totals.get(KeysLookedUp)
             return KeyFates(kept=looked_up.keys - looked_up.found, removed=looked_up.found)
-        selection = self.judge.selection
-        counted = totals.get(Statistics, 0)
-        eligible = counted
+        admitted = self._admitted(totals)
+        kept = admitted.distinct if self.judge.selection.first_only else admitted.records
+        return KeyFates(kept=kept, removed=totals.get(Statistics, 0).records - kept)
+
+    def _admitted(self, totals: Tally) -> KeysAdmitted:
+        if self.weight is not None:
+            return totals.get(KeysAdmitted)
+        eligible = totals.get(Statistics, 0)
         if self.job.has_reference:
             eligible = totals.get(Statistics, 0, OUTSIDE_REFERENCE)
+        admits = self.judge.selection.admits
         by_count = eligible.count_of_counts.items()
-        admitted = Statistics({count: keys for count, keys in by_count if selection.admits(count)})
-        kept = admitted.distinct if selection.first_only else admitted.records
-        return KeyFates(kept=kept, removed=counted.records - kept)
+        admitted = Statistics({count: keys for count, keys in by_count if admits(count)})
+        return KeysAdmitted(admitted.distinct, admitted.records)
 
     def notes(self, totals: Tally) -> list[str]:
         """What the user should be told of missing keys, and of records that cannot match."""

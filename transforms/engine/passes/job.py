@@ -102,7 +102,7 @@ class Job:
         """Sizes a job for its input and its runner. By default all key columns make one key."""
         everything = (*sources, reference) if reference else tuple(sources)
         size = _total_size(everything)
-        groupings = tuple(groupings) or (_all_key_columns(sources[0]),)
+        groupings = tuple(groupings) or (all_key_columns(sources[0]),)
         if method.passes != 2 or needs.top * size.splits > _MOST_DRAFTED_TOP_KEYS:
             needs = dataclasses.replace(needs, drafts=False)
         sensitive = len(groupings) if needs.pays_for_collisions else 0
@@ -129,6 +129,10 @@ class Job:
     @property
     def has_reference(self) -> bool:
         return self.scan.reference is not None
+
+    def counts_reference(self, grouping: int) -> bool:
+        """Whether a grouping's totals hold a reference beside the input."""
+        return self.has_reference and self.scan.groupings[grouping].source is None
 
     @property
     def keeps_keys(self) -> bool:
@@ -181,7 +185,8 @@ def _total_size(sources: Sequence[BlockSource]) -> SizeEstimate:
     )
 
 
-def _all_key_columns(source: BlockSource) -> Grouping:
+def all_key_columns(source: BlockSource) -> Grouping:
+    """The histogram in which all of a source's key columns make one key."""
     width = len(source.columns)
     return Grouping(tuple(range(width))) if width > 1 else Grouping()
 

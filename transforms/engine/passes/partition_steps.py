@@ -132,8 +132,9 @@ class FinishPartition(PartitionStep):
 
     def _note_counts(self, finished: FinishedPartition, grouping: int, tally: Tally) -> None:
         job = self.job
-        counts = own_counts(finished.totals, job.has_reference)
-        if job.has_reference:
+        has_reference = job.counts_reference(grouping)
+        counts = own_counts(finished.totals, has_reference)
+        if has_reference:
             unmatched = counts[finished.totals < REFERENCE_WEIGHT]
             tally.add(Statistics.of_counts(unmatched), grouping, OUTSIDE_REFERENCE)
             counts = counts[counts > 0]

@@ -25,6 +25,7 @@ from freqbeam.transforms.engine.near.stages import CountAndSearch, check_search
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBlock, Consumer
 from freqbeam.transforms.engine.outputs.drafts import drafting
 from freqbeam.transforms.engine.outputs.fates import JudgedRecords
+from freqbeam.transforms.engine.outputs.key_weights import with_weights
 from freqbeam.transforms.engine.outputs.reread import Consumed, Reread
 from freqbeam.transforms.engine.outputs.selected_records import SelectionJob
 from freqbeam.transforms.engine.outputs.small_reference import (
@@ -83,6 +84,8 @@ class SelectRecords:
 
     def process(self, block: AnnotatedBlock) -> Iterator[beam.TaggedOutput]:
         judge = self.selecting.judge
+        if self.selecting.weight is not None:
+            block = with_weights(block, judge.selection, self.selecting.top_weights)
         batches = noting_top_keys(block)
         search = Search.of(self.selecting)
         top_ngrams = TopNgrams.of(self.selecting)
