@@ -114,7 +114,7 @@ class _Result:
 
     def publish(self, totals: Tally) -> None:
         self._prove(totals)
-        self.files.stage_empty(totals)
+        self.files.stage_empty(totals, self.source)
         matching = Matching.of(self.selecting)
         if matching and not totals.get(MatchesWritten).rows:
             self.matches.stage_empty(MatchColumns.of(matching, totals).schema, totals)

@@ -17,6 +17,8 @@ from freqbeam.dataio.model.files import TEXT_FORMATS
 from freqbeam.dataio.model.whole_records import ArrowRecords, Shape, WholeRecords
 from freqbeam.dataio.results import stored_ids
 from freqbeam.dataio.results.publish import Publication
+from freqbeam.dataio.source.file_source import FileSource
+from freqbeam.dataio.source.opening import no_records
 from freqbeam.pipelines.graphs.outputs import RecordOutput
 from freqbeam.pipelines.graphs.publishing import of_this_run, staging
 from freqbeam.transforms.engine.audit.output_figures import IdsKept, RecordsWritten, StagedFiles
@@ -62,9 +64,9 @@ class RecordFiles:
         publication = of_this_run(self.publication, block.totals)
         ids: list[Ids] = []
         with (
-            _BlockFiles(publication, KEPT, block) as kept,
-            _BlockFiles(publication, DROPPED, block) as dropped,
-            _BlockFiles(publication, REMOVED, block) as removed,
+            _BlockFiles(publication, KEPT, block.number, block.tally) as kept,
+            _BlockFiles(publication, DROPPED, block.number, block.tally) as dropped,
+            _BlockFiles(publication, REMOVED, block.number, block.tally) as removed,
         ):
             for judged in batches:
                 if self.output.keep_ids:
@@ -83,14 +85,21 @@ class RecordFiles:
             self._stage_ids(ids, block, publication)
         return ()
 
-    def stage_empty(self, totals: Tally) -> None:
-        """Gives a file to each role that has none, as happens when there is no input at all."""
+    def stage_empty(self, totals: Tally, source: FileSource) -> None:
+        """Gives a file to each role that has none, with the input's header or schema if any."""
         publication = of_this_run(self.publication, totals)
         staged = {file.role for file in totals.get(StagedFiles).files}
-        for role in self.roles:
-            if role not in staged:
+        unstaged = [role for role in self.roles if role not in staged]
+        records = no_records(source) if unstaged else None
+        is_share = self.judge.selection.overlap_column is not None
+        added = np.empty(0, np.float64) if is_share else np.empty(0, np.int64)
+        for role in unstaged:
+            if records is None:
                 with staging(publication, role, file_name(publication, role, 0) + ".txt", totals):
                     pass
+                continue
+            with _BlockFiles(publication, role, 0, totals) as files:
+                files.add(self._prepared(records, added), np.empty(0, np.bool_))
 
     def _write_both(
         self, judged: JudgedRecords, kept: "_BlockFiles", dropped: "_BlockFiles"
@@ -136,11 +145,12 @@ class _BlockFiles(contextlib.ExitStack):
       written: how many records have gone to a writer.
     """
 
-    def __init__(self, publication: Publication, role: str, block: AnnotatedBlock) -> None:
+    def __init__(self, publication: Publication, role: str, block: int, tally: Tally) -> None:
         super().__init__()
         self._publication = publication
         self._role = role
         self._block = block
+        self._tally = tally
         self._numbers = itertools.count()
         self._shape: Shape | None = None
         self.written = 0
@@ -148,7 +158,7 @@ class _BlockFiles(contextlib.ExitStack):
     @property
     def needs_a_file(self) -> bool:
         """The first block writes one even for no records, so that a reader's glob matches."""
-        return self._block.number == 0 and self._shape is None
+        return self._block == 0 and self._shape is None
 
     def add(self, records: WholeRecords, chosen: Mask) -> None:
         if not (chosen.any() or self.needs_a_file):
@@ -163,9 +173,9 @@ class _BlockFiles(contextlib.ExitStack):
     def _start_file(self, shape: Shape) -> None:
         self.close()
         self._shape = shape
-        name = file_name(self._publication, self._role, self._block.number, next(self._numbers))
+        name = file_name(self._publication, self._role, self._block, next(self._numbers))
         name += name_ending(shape)
-        staged = staging(self._publication, self._role, name, self._block.tally)
+        staged = staging(self._publication, self._role, name, self._tally)
         file = self.enter_context(staged)
         self._write = self.enter_context(record_writer(file, shape))
 
