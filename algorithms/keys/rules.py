@@ -52,7 +52,8 @@ class KeyRules:
 
     Attributes:
       except_columns: the key is every column but these, which are kept in sorted order.
-      unit: each line or paragraph of a value is a key, unless it is blank.
+      unit: each line or paragraph of a value is a key, unless it is blank. The later rules take
+        each for a value of its own.
       match: a regular expression in RE2's syntax. The key is its first match, or that match's
         first group if it has any; a group that takes no part is empty. Other records are dropped.
       normalize: a normal form of Unicode, "nfc" or "nfkc". It applies again after `lower`, since
@@ -99,9 +100,6 @@ class KeyRules:
         )
         if self.ngrams > 1 and self.tokens is None:
             raise OptionError(f"`ngrams` needs `tokens`, one of {', '.join(TOKENS)}")
-        if self.unit and (self.tokens or self.match is not None):
-            other = "tokens" if self.tokens else "match"
-            raise OptionError(f"`unit` and `{other}` both cut a value; choose one")
 
     def __bool__(self) -> bool:
         """Whether there is any rule at all."""

@@ -1,5 +1,6 @@
 """From a column of canonical values to the keys that some rules make of them."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator
@@ -26,7 +27,7 @@ class Extracted(NamedTuple):
     Attributes:
       keys: canonical bytes, as a binary array or a dictionary array of them.
       rows: per key, the position of its record in the column.
-      unmatched: the positions of the records that have no match, all given with the first keys.
+      unmatched: the positions of the records that have no match, or a unit without one.
     """
 
     keys: pa.Array
@@ -41,9 +42,9 @@ def extract_keys(column: pa.Array, rules: KeyRules) -> Iterator[Extracted]:
     at most, all keys come at once. A null has no match, tokens or units, and stays null under the
     other rules.
     """
-    if rules.match is not None:
-        column = _of_each_value(column, functools.partial(_first_matches, rules.match))
-    if rules.unit is None:  # units are cut first, since `squeeze` would join them
+    if rules.unit is None:  # else these rules apply to each unit, once it is cut
+        if rules.match is not None:
+            column = _of_each_value(column, functools.partial(_first_matches, rules.match))
         column = respelled(column, rules)
 
     rows = np.arange(len(column))
@@ -63,7 +64,7 @@ def extract_keys(column: pa.Array, rules: KeyRules) -> Iterator[Extracted]:
         batches = iter([Extracted(column, rows)])
     no_keys = Extracted(pa.array([], pa.binary()), rows[:0])
     first = next(batches, no_keys)
-    yield first._replace(unmatched=unmatched)
+    yield first._replace(unmatched=np.concatenate([unmatched, first.unmatched]))
     yield from batches
 
 
@@ -111,12 +112,15 @@ def _of_each_value(column: pa.Array, convert: Callable[[pa.Array], pa.Array]) ->
 def _units(
     values: pa.Array, rows: NDArray[np.int64], unit: str, rules: KeyRules
 ) -> Iterator[Extracted]:
+    later_rules = dataclasses.replace(rules, unit=None)
     for start, stop in _slices(values):
         units = cut_units(values[start:stop], unit)
         keys = units.values
         if unit == "paragraphs" and not rules.has_old_spelling:
             keys = _with_lf(keys)
-        yield Extracted(respelled(keys, rules), rows[start:stop][units.rows])
+        records = rows[start:stop][units.rows]
+        for found in extract_keys(keys, later_rules):
+            yield Extracted(found.keys, records[found.rows], records[found.unmatched])
 
 
 def _with_lf(paragraphs: pa.Array) -> pa.Array:

@@ -90,6 +90,8 @@ def _check_unseen_field(
 
 def check_rules(spec: ReadSpec) -> list[str]:
     """Notes on which of several key columns a rule cuts. Raises OptionError if none can be."""
+    if spec.files.unit and spec.wants_whole_records:
+        _check_removable_units(spec)
     rule = spec.files.rules.cutting
     if not rule or len(spec.columns) == 1 or spec.agreement.by_line or spec.ruled_folders:
         return []
@@ -98,6 +100,16 @@ def check_rules(spec: ReadSpec) -> list[str]:
     if spec.is_keyed_by_record:
         raise OptionError(f"`{rule}` applies to one column only: name it with `key`")
     return [f"`{rule}` applies to the last key column, {spec.columns[-1]!r}"]
+
+
+def _check_removable_units(spec: ReadSpec) -> None:
+    """A job that gives records back keeps or removes each unit by its text, in a known place."""
+    rule = spec.files.rules.cutting
+    if rule != "unit":
+        raise OptionError(
+            f"`unit` and `{rule}` go together only where keys are counted; here each unit is kept "
+            "or removed by its whole text"
+        )
 
 
 def check_definitions(spec: ReadSpec) -> list[str]:

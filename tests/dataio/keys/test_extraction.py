@@ -1,5 +1,6 @@
 """The oracle is Python's own `str` and `re`, record by record."""
 
+import dataclasses
 import itertools
 import json
 import pickle
@@ -59,11 +60,18 @@ def respell(text, rules):
 
 
 def expected(records, rules):
-    """(row, key) for each key, and how many records have no match."""
+    """(row, key) for each key, and how many records or units have no match."""
     keys = []
     unmatched = 0
     for row, record in enumerate(records):
         text = None if record is None else record.decode(errors="surrogateescape")
+        if rules.unit and text is not None:
+            lines = filter(str.strip, re.split(r"\r?\n", text))
+            units = [line.encode(errors="surrogateescape") for line in lines]
+            of_units, without_match = expected(units, dataclasses.replace(rules, unit=None))
+            keys += [(row, key) for _, key in of_units]
+            unmatched += without_match
+            continue
         if rules.match is not None:
             found = None if text is None else re.search(rules.match, text, re.ASCII)
             if found is None:
@@ -73,8 +81,7 @@ def expected(records, rules):
         if text is None:
             keys += [] if rules.tokens or rules.unit else [(row, None)]
             continue
-        parts = filter(str.strip, re.split(r"\r?\n", text)) if rules.unit else [text]
-        parts = [respell(part, rules) for part in parts]
+        parts = [respell(text, rules)]
         if rules.tokens:
             cut = CUTS[rules.tokens](parts[0])
             join = ("" if rules.tokens == "chars" else " ").join
@@ -106,7 +113,7 @@ def test_random_records_under_random_rules(seed, monkeypatch):
     kind = draw.choice([None, *TOKENS])
     match = draw.choice([None, None, None, r"[^a]+", r"(\S+)\s(.)", r"Σ(.*)", r"(a)|Z"])
     rules = KeyRules(
-        unit=None if kind or match else draw.choice([None, "lines"]),
+        unit=draw.choice([None, None, "lines"]),
         match=match,
         normalize=draw.choice([None, "nfc", "nfkc"]),
         lower=draw.random() < 0.6,
@@ -223,8 +230,6 @@ def test_the_key_is_the_first_match_or_its_first_group(regex, key):
         ({"tokens": "lines"}, "`tokens` must be one of"),
         ({"tokens": "words", "ngrams": 0}, "`ngrams` must be"),
         ({"normalize": "nfd"}, "`normalize` must be one of nfc, nfkc"),
-        ({"unit": "lines", "tokens": "words"}, "`unit` and `tokens`"),
-        ({"unit": "lines", "match": ""}, "`unit` and `match`"),
         ({"except_columns": "a", "key": "b"}, "`key` and `except_columns`"),
         ({"except_columns": "a", "format": "lines"}, "has no columns"),
         ({"except_columns": [1]}, "`except_columns` must be"),

@@ -151,6 +151,7 @@ def test_records_that_overlap_a_reference_are_dropped(tmp_path, monkeypatch, ext
         (("filter", "--key", "k", "--tokens", "words", "--max-count", 1), "only a filter"),
         (("filter", "--key", "k", "--max-count", 1, "--max-overlap", 0.5), "need --tokens"),
         (("dedup", "--unit", "lines"), "name it with --key"),
+        (("dedup", "--key", "k", "--unit", "lines", "--match", "a"), "only where keys are counted"),
         (("dedup", "--key", "k", "--unit", "lines", "--count-column", "n"), "gives it several"),
     ],
 )
