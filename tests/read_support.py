@@ -125,3 +125,12 @@ def write(path, content):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     return path
+
+
+def write_rows_in_a_field(path):
+    """Writes CSV with a quoted field of 400 kB whose lines look like rows, and returns its keys."""
+    keys = [str(row % 500) for row in range(4000)]
+    rows = "".join(f"{key},{'x' * 40}\n" for key in keys)
+    field = f"no key,{'y' * 42}\n" * 8000
+    write(path, f'k,v\n{rows}long,"{field}"\n{rows}')
+    return [*keys, "long", *keys]

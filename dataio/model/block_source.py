@@ -1,5 +1,6 @@
 """What the engine asks of an input. It knows no other thing about files, or about any source."""
 
+import enum
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
@@ -22,6 +23,14 @@ class BlockLimit(NamedTuple):
     bytes: int
 
 
+class Cutting(enum.StrEnum):
+    """How the reader of a part of a CSV file tells whether a quote is open where it begins."""
+
+    CAREFUL = "careful"  # it reads as far as it takes to be sure
+    TRUSTED = "trusted"  # it looks a good way ahead, and raises InputError if that was too little
+    GUESSED = "guessed"  # it looks at its own bytes only, and the caller must check the seams
+
+
 class BlockSource(Protocol):
     """An input that can be read more than once, in splits. It is pickled into every step.
 
@@ -40,11 +49,18 @@ class BlockSource(Protocol):
     def block_limit(self) -> BlockLimit | None:
         """The limit of a block. With None, a split is one block, in any order of records."""
 
+    @property
+    def has_short_splits(self) -> bool:
+        """Whether splits would read far beyond their ends, unless they guess where they begin."""
+
     def estimate(self) -> SizeEstimate:
         """The input's size. Called where the pipeline is built."""
 
     def plan(self) -> Sequence[bytes]:
         """The splits in input order. Called once for each run, on a worker."""
+
+    def recut(self, split: bytes, cutting: Cutting) -> bytes | None:
+        """The same split, to be read in this way. None if it is no part of a file."""
 
     def read(
         self, split: bytes, *, whole: bool = False, meter: ReadMeter | None = None

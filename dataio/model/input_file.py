@@ -10,6 +10,7 @@ from freqbeam.dataio.model.listed_file import ListedFile
 from freqbeam.dataio.storage import is_remote
 from freqbeam.dataio.storage.failures import naming_failures
 from freqbeam.dataio.storage.meter import ReadMeter
+from freqbeam.dataio.storage.range_cache import HeldRanges
 from freqbeam.dataio.storage.ranged_file import MOST_KEPT as MOST_KEPT
 from freqbeam.dataio.storage.ranged_file import RangedFile, StoredBytes
 from freqbeam.dataio.storage.store import Status
@@ -20,18 +21,25 @@ class InputFile:
 
     Attributes:
       whole: all the bytes, once they are all in memory.
+      meter: is told of every read.
     """
 
     def __init__(self, listed: ListedFile, meter: ReadMeter | None = None) -> None:
         self.listed = listed
         self.whole: bytes | None = None
         status = Status(listed.path, listed.size, listed.modified_ns, listed.version)
-        self._bytes = StoredBytes(status, meter or ReadMeter())
+        self.meter = meter or ReadMeter()
+        self._bytes = StoredBytes(status, self.meter)
 
     @property
     def is_confirmed(self) -> bool:
         """Whether a store has shown, in answer to a read, that the file is as it was listed."""
         return self._bytes.is_confirmed
+
+    @property
+    def kept(self) -> HeldRanges[bytes]:
+        """The bytes that were looked at, and need not be fetched again."""
+        return self._bytes.kept
 
     def look(self, offset: int, size: int) -> bytes:
         """A few of the bytes, which are kept for the read that follows."""
@@ -44,10 +52,6 @@ class InputFile:
             self.whole = data
         return data
 
-    def keep_head(self, head: bytes) -> None:
-        """Takes the first bytes from an earlier read of the same version, before any look."""
-        self._bytes.kept.add(0, len(head), head)
-
     def load(self) -> None:
         """Fetches a small file whole, in one request."""
         most = self.listed.size + 1  # to show if it has grown
@@ -57,7 +61,7 @@ class InputFile:
         else:
             with naming_failures(self.listed.path), open(self.listed.path, "rb", 0) as file:
                 content = file.read(most)
-            self._bytes.meter.add(fetched=len(content))
+            self.meter.add(fetched=len(content))
         if len(content) == self.listed.size:
             self.whole = content
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from freqbeam.algorithms.keys.rules import KeyRules
 from freqbeam.dataio.expressions.expressions import Expressions, parse_expressions
+from freqbeam.dataio.model.block_source import Cutting
 from freqbeam.dataio.model.files import LINE_COLUMN, Files
 
 
@@ -81,6 +82,7 @@ class ReadSpec:
       applied: the same for expressions.
       is_matched: whether it is a reference whose records a match may name.
       agreement: from the survey, and empty while that is still being made.
+      cutting: that of the split which is being read.
     """
 
     files: Files
@@ -90,6 +92,7 @@ class ReadSpec:
     applied: tuple[Applied, ...] = ()
     is_matched: bool = False
     agreement: Agreement = dataclasses.field(default_factory=Agreement)
+    cutting: Cutting = Cutting.TRUSTED
 
     @property
     def columns(self) -> tuple[str, ...]:

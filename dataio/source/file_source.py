@@ -7,10 +7,11 @@ from typing import Self
 
 from freqbeam.algorithms.cost.sizing import block_growth
 from freqbeam.algorithms.errors import InputError
-from freqbeam.dataio.formats.text.heads import Heads
+from freqbeam.dataio.formats.common.reader import Unit
 from freqbeam.dataio.model.batch import Batch
-from freqbeam.dataio.model.block_source import BlockLimit, SizeEstimate
+from freqbeam.dataio.model.block_source import BlockLimit, Cutting, SizeEstimate
 from freqbeam.dataio.model.files import Files, with_larger_blocks
+from freqbeam.dataio.model.openings import Openings
 from freqbeam.dataio.model.read_spec import Purpose, ReadSpec
 from freqbeam.dataio.source import splits
 from freqbeam.dataio.source.agreement import united
@@ -28,13 +29,13 @@ class FileSource:
 
     Attributes:
       peers: all the inputs, this one too, whose keys are compared. See `comparable`.
-      heads: the first bytes of the files whose parts this process has read.
+      openings: the headers and footers of the files whose parts this process has read.
     """
 
     spec: ReadSpec
     survey: Survey
     peers: tuple[ReadSpec, ...] = ()
-    heads: Heads = dataclasses.field(default_factory=Heads, compare=False, repr=False)
+    openings: Openings = dataclasses.field(default_factory=Openings, compare=False, repr=False)
 
     @classmethod
     def open(
@@ -77,17 +78,27 @@ class FileSource:
         # Far enough above what is planned that only a split such as a gzip file is cut.
         return BlockLimit(round(1.2 * self.files.block_records), 2 * self.files.block_size)
 
+    @property
+    def has_short_splits(self) -> bool:
+        return self.survey.has_short_splits
+
     def estimate(self) -> SizeEstimate:
         return SizeEstimate(self.survey.records, self.survey.splits)
 
     def plan(self) -> Sequence[bytes]:
         return [split.to_bytes() for split in plan_splits(self.spec, self.peers)]
 
+    def recut(self, split: bytes, cutting: Cutting) -> bytes | None:
+        planned = FileSplit.from_bytes(split)
+        if all(part.unit != Unit.BYTES for part in planned.parts):
+            return None
+        return dataclasses.replace(planned, cutting=cutting).to_bytes()
+
     def read(
         self, split: bytes, *, whole: bool = False, meter: ReadMeter | None = None
     ) -> Iterator[Batch]:
         planned = FileSplit.from_bytes(split)
-        return read_split(self.spec, planned, whole=whole, meter=meter, heads=self.heads)
+        return read_split(self.spec, planned, whole=whole, meter=meter, openings=self.openings)
 
     def check_unchanged(self, split: bytes) -> None:
         splits.check_unchanged(FileSplit.from_bytes(split))

@@ -18,7 +18,7 @@ from freqbeam.dataio.discovery.result_files import Result
 from freqbeam.dataio.formats.common.columns import matching
 from freqbeam.dataio.model import progress
 from freqbeam.dataio.model.batch import Batch, Kind
-from freqbeam.dataio.model.block_source import BlockLimit, SizeEstimate
+from freqbeam.dataio.model.block_source import BlockLimit, Cutting, SizeEstimate
 from freqbeam.dataio.model.files import Files
 from freqbeam.dataio.model.input_file import InputFile
 from freqbeam.dataio.results.manifest import read_summary
@@ -67,6 +67,10 @@ class History:
         return self.rest.block_limit if self.rest else None
 
     @property
+    def has_short_splits(self) -> bool:
+        return self.rest is not None and self.rest.has_short_splits
+
+    @property
     def survey(self) -> Survey:
         own = Survey(
             files=sum(result.files for result in self.results),
@@ -109,6 +113,12 @@ class History:
                     filled = 0.0
         if block:
             yield block
+
+    def recut(self, split: bytes, cutting: Cutting) -> bytes | None:
+        if not self.rest or not split.startswith(_OF_RECORDS):
+            return None
+        recut = self.rest.recut(split[1:], cutting)
+        return recut and _OF_RECORDS + recut
 
     def read(
         self, split: bytes, *, whole: bool = False, meter: ReadMeter | None = None

@@ -12,12 +12,12 @@ from freqbeam.dataio.formats.common.columns import select_columns
 from freqbeam.dataio.formats.common.reader import Records, Unit
 from freqbeam.dataio.formats.csv.joined import Joined, alike_runs
 from freqbeam.dataio.formats.detection import looks_like_text, open_reader
-from freqbeam.dataio.formats.text.heads import Heads
 from freqbeam.dataio.formats.text.joined import JoinedLines, loaded_runs
 from freqbeam.dataio.keys.spelling import plain
 from freqbeam.dataio.keys.value_types import Widening
 from freqbeam.dataio.model.batch import BATCH_BYTES, BATCH_ROWS, Batch, common_kind
 from freqbeam.dataio.model.input_file import InputFile
+from freqbeam.dataio.model.openings import Openings
 from freqbeam.dataio.model.read_spec import ReadSpec
 from freqbeam.dataio.model.read_statistics import add_up
 from freqbeam.dataio.model.whole_records import EncodedRecords
@@ -40,7 +40,7 @@ def read_split(
     *,
     whole: bool = False,
     meter: ReadMeter | None = None,
-    heads: Heads | None = None,
+    openings: Openings | None = None,
 ) -> Iterator[Batch]:
     """Streams a split's records. A batch may be empty and only tell of records that were dropped.
 
@@ -48,15 +48,20 @@ def read_split(
       InputChangedError: a file is not as it was when the split was planned.
       InputError: a file or, without `skip_malformed`, a record cannot be read.
     """
-    fetched = _fetch(split.parts, meter, heads or Heads())
+    if split.cutting:
+        spec = dataclasses.replace(spec, cutting=split.cutting)
+    openings = openings or Openings()
+    fetched = _fetch(split.parts, meter, openings)
     if whole or spec.tells_provenance:
         for part, file in zip(split.parts, fetched, strict=True):
-            yield from _read_part(spec, file, part.span, split.widenings, whole)
+            yield from _read_part(spec, file, part.span, split.widenings, openings, whole=whole)
     else:
-        yield from _merge_small(_read_keys(spec, split, fetched))
+        yield from _merge_small(_read_keys(spec, split, fetched, openings))
 
 
-def _fetch(parts: Iterable[FilePart], meter: ReadMeter | None, heads: Heads) -> Iterator[InputFile]:
+def _fetch(
+    parts: Iterable[FilePart], meter: ReadMeter | None, openings: Openings
+) -> Iterator[InputFile]:
     """The parts' files. Small ones are in memory, and from a store several come at once."""
 
     def load(part: FilePart) -> InputFile:
@@ -74,7 +79,8 @@ def _fetch(parts: Iterable[FilePart], meter: ReadMeter | None, heads: Heads) -> 
         file = InputFile(part.listed, meter)
         if part.unit == Unit.BYTES:
             file.expect_ends([part.stop])
-            heads.supply(file, part.start)
+        if part.unit:
+            openings.supply(file)
         return file
 
     runs = itertools.groupby(parts, lambda part: (_is_small(part), is_remote(part.listed.path)))
@@ -92,7 +98,9 @@ def _is_small(part: FilePart) -> bool:
     return part.listed.size <= limit and not part.unit
 
 
-def _read_keys(spec: ReadSpec, split: FileSplit, fetched: Iterable[InputFile]) -> Iterator[Batch]:
+def _read_keys(
+    spec: ReadSpec, split: FileSplit, fetched: Iterable[InputFile], openings: Openings
+) -> Iterator[Batch]:
     """A split's keys. Runs of small files of lines, or of CSV with one header, are read as one."""
     parts = iter(split.parts)
     # Joined files are held whole, and get the same rules and expressions.
@@ -109,7 +117,9 @@ def _read_keys(spec: ReadSpec, split: FileSplit, fetched: Iterable[InputFile]) -
                 yield from batches
                 continue
             for file in run:
-                yield from _read_part(spec, file, spans[file], split.widenings, whole=False)
+                yield from _read_part(
+                    spec, file, spans[file], split.widenings, openings, whole=False
+                )
 
 
 def _read_joined_lines(spec: ReadSpec, files: Sequence[InputFile]) -> list[Batch]:
@@ -144,6 +154,8 @@ def _read_part(
     file: InputFile,
     span: range | None,
     widenings: Sequence[Widening],
+    openings: Openings,
+    *,
     whole: bool,
 ) -> Iterator[Batch]:
     listed = file.listed
@@ -151,6 +163,8 @@ def _read_part(
     try:
         with naming_failures(listed.path):
             reader = open_reader(spec, file)
+            if span:
+                openings.remember(file)
             selection = select_columns(reader)
             if selection.columns:
                 part = span.start if span else 0

@@ -8,6 +8,7 @@ from freqbeam.algorithms.encoding import structs
 from freqbeam.algorithms.errors import InputChangedError
 from freqbeam.dataio.formats.common.reader import Unit
 from freqbeam.dataio.keys.value_types import Widening
+from freqbeam.dataio.model.block_source import Cutting
 from freqbeam.dataio.model.listed_file import ListedFile, TableSchema
 from freqbeam.dataio.storage import is_remote
 from freqbeam.dataio.storage.directories import status_now
@@ -35,10 +36,12 @@ class FileSplit:
 
     Attributes:
       widenings: the common type of each key column on which the input's files disagree.
+      cutting: how its parts find their first records, if not in the usual way.
     """
 
     parts: tuple[FilePart, ...]
     widenings: tuple[Widening, ...] = ()
+    cutting: Cutting | None = None
 
     @property
     def size(self) -> int:
@@ -65,7 +68,7 @@ class FileSplit:
             number = partitions.setdefault((tables.index(table), values), len(partitions))
             rows.append([facts, number, cut])
         parts = json.dumps(rows, separators=(",", ":"))
-        return structs.pack(_Packed(parts, tables, list(partitions), self.widenings))
+        return structs.pack(_Packed(parts, tables, list(partitions), self.widenings, self.cutting))
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
@@ -75,7 +78,7 @@ class FileSplit:
         for facts, number, (size, unit, start, stop) in json.loads(packed.parts):
             listed = ListedFile._make([*facts, *partitions[number]])
             parts.append(FilePart(listed, size, unit and Unit(unit), start, stop))
-        return cls(tuple(parts), packed.widenings)
+        return cls(tuple(parts), packed.widenings, packed.cutting)
 
 
 _Partition = tuple[int, tuple[bytes | None, ...]]  # a place among the tables, and the values
@@ -88,6 +91,7 @@ class _Packed(NamedTuple):
     tables: list[TableSchema | None]
     partitions: list[_Partition]
     widenings: tuple[Widening, ...]
+    cutting: Cutting | None
 
 
 def check_unchanged(split: FileSplit) -> None:

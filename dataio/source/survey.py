@@ -11,6 +11,7 @@ from freqbeam.algorithms.keys.rules import KeyRules
 from freqbeam.dataio.formats.common.reader import Amount, Extent, Reader, Unit
 from freqbeam.dataio.formats.json.reader import SEARCHED_BYTES
 from freqbeam.dataio.keys.value_types import common_types
+from freqbeam.dataio.model.block_source import Cutting
 from freqbeam.dataio.model.input_file import InputFile
 from freqbeam.dataio.model.listed_file import ListedFile
 from freqbeam.dataio.model.read_spec import Agreement, Expansion, ReadSpec
@@ -18,6 +19,7 @@ from freqbeam.dataio.source.agreement import agree, check_definitions, check_nam
 from freqbeam.dataio.source.expansion import sample_expansion
 from freqbeam.dataio.source.planning import Measured, lay_out, may_be_cut, measure, open_listed
 from freqbeam.dataio.source.pruning import files_to_read
+from freqbeam.dataio.source.splits import FileSplit
 from freqbeam.dataio.storage.threads import in_threads
 
 _SURVEYED_FILES = 16
@@ -44,6 +46,7 @@ class Survey:
       agreement: what it decided for all the files.
       skipped_files: how many more files there are, which `where` rules out unread.
       sampled: the files that it opened.
+      has_short_splits: whether one of those is cut into parts shorter than their look ahead.
     """
 
     files: int
@@ -57,6 +60,7 @@ class Survey:
     agreement: Agreement = dataclasses.field(default_factory=Agreement)
     skipped_files: int = 0
     sampled: tuple[ListedFile, ...] = ()
+    has_short_splits: bool = False
 
 
 def survey(spec: ReadSpec) -> Survey:
@@ -83,11 +87,12 @@ def survey(spec: ReadSpec) -> Survey:
     common_types(types, spec.widened(columns))  # it raises if there are none
 
     size = sum(listed.size for listed in listing)
+    splits = _likely_splits(spec, listing, sample)
     return Survey(
         files=len(listing),
         bytes=size,
         records=_estimate_keys(extents, expansion, size, is_all=is_all),
-        splits=_estimate_splits(spec, listing, sample),
+        splits=len(splits),
         columns=columns,
         fingerprint=_fingerprint(listing),
         notes=tuple(notes),
@@ -95,6 +100,7 @@ def survey(spec: ReadSpec) -> Survey:
         agreement=spec.agreement,
         skipped_files=skipped,
         sampled=tuple(chosen),
+        has_short_splits=_has_short_part(splits, sample),
     )
 
 
@@ -121,14 +127,21 @@ def _estimate_keys(
     return math.ceil(keys * (scale * _ESTIMATE_MARGIN))
 
 
-def _estimate_splits(spec: ReadSpec, listing: Sequence[ListedFile], sample: _Sample) -> int:
+def _likely_splits(
+    spec: ReadSpec, listing: Sequence[ListedFile], sample: _Sample
+) -> list[FileSplit]:
     sampled = Amount.of(measured.extent.total for measured in sample.values())
     extents = {
         listed: sample[listed].extent if listed in sample else _scaled(sampled, listed)
         for listed in listing
         if may_be_cut(spec, listed)
     }
-    return len(lay_out(spec, listing, extents))
+    return lay_out(spec, listing, extents)
+
+
+def _has_short_part(splits: Sequence[FileSplit], sample: _Sample) -> bool:
+    cut = (part for split in splits for part in split.parts if part.unit and part.listed in sample)
+    return any(part.size < sample[part.listed].extent.look_ahead for part in cut)
 
 
 def _fingerprint(listing: Sequence[ListedFile]) -> str:
@@ -151,7 +164,8 @@ def _agree(
     searched = _spread(listing, _SEARCHED_FILES) if len(listing) > len(chosen) else []
     others = in_threads(lambda listed: open_listed(spec, InputFile(listed)), searched)
     spec = dataclasses.replace(spec, agreement=agree(spec, sample, others))
-    return spec, list(in_threads(functools.partial(open_listed, spec), files))
+    guessing = dataclasses.replace(spec, cutting=Cutting.GUESSED)  # good enough for an estimate
+    return spec, list(in_threads(functools.partial(open_listed, guessing), files))
 
 
 def _spread(listing: Sequence[ListedFile], count: int) -> list[ListedFile]:

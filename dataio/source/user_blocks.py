@@ -17,7 +17,7 @@ from freqbeam.algorithms.keys.foreign import is_array_of_keys, key_batches
 from freqbeam.dataio.keys.spelling import canonicalise, invalid_text_rows
 from freqbeam.dataio.keys.weights import parse_weights
 from freqbeam.dataio.model.batch import Batch, Kind, Provenance, common_kind
-from freqbeam.dataio.model.block_source import SizeEstimate
+from freqbeam.dataio.model.block_source import Cutting, SizeEstimate
 from freqbeam.dataio.model.files import LINE_COLUMN
 from freqbeam.dataio.model.whole_records import ArrowRecords, Shape
 from freqbeam.dataio.storage.meter import ReadMeter
@@ -83,6 +83,10 @@ class UserBlocks:
     def columns(self) -> Sequence[str]:
         return self.key or (LINE_COLUMN,)
 
+    @property
+    def has_short_splits(self) -> bool:
+        return False
+
     def estimate(self) -> SizeEstimate:
         return SizeEstimate(
             len(self.blocks) * _GUESSED_BLOCK_RECORDS, len(self.blocks), is_guess=True
@@ -90,6 +94,9 @@ class UserBlocks:
 
     def plan(self) -> Sequence[bytes]:
         return [b"%d" % number for number in range(len(self.blocks))]
+
+    def recut(self, split: bytes, cutting: Cutting) -> None:
+        """A block is no part of a file."""
 
     def read(
         self, split: bytes, *, whole: bool = False, meter: ReadMeter | None = None

@@ -1,6 +1,14 @@
-"""A count of the bytes that a read of the input costs."""
+"""A count of the bytes that a read of the input costs, and a note of where it began and ended."""
 
 import threading
+from typing import NamedTuple
+
+
+class Seam(NamedTuple):
+    """A place inside a CSV file where the records of one part end, and those of another begin."""
+
+    path: str
+    offset: int
 
 
 class ReadMeter:
@@ -9,11 +17,15 @@ class ReadMeter:
     Attributes:
       fetched: from the source, be it a store or a local file, with all that was read ahead.
       cached: from the worker's own cache, in place of the source.
+      began_at: the seams at which it took records to begin.
+      ended_at: those at which they ended.
     """
 
     def __init__(self) -> None:
         self.fetched = 0
         self.cached = 0
+        self.began_at: list[Seam] = []
+        self.ended_at: list[Seam] = []
         self._lock = threading.Lock()
 
     def add(self, *, fetched: int = 0, cached: int = 0) -> None:

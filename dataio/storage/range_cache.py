@@ -34,6 +34,9 @@ class HeldRanges(Generic[_T]):
     def __init__(self) -> None:
         self._held: list[Held[_T]] = []
 
+    def __iter__(self) -> Iterator[Held[_T]]:
+        return iter(self._held)
+
     def at(self, start: int, stop: int) -> tuple[Held[_T] | None, int]:
         """The range that holds `start`, if any, and where it or the gap ends, up to `stop`."""
         after = bisect.bisect_right(self._held, start, key=lambda held: held.start)

@@ -8,11 +8,15 @@ import random
 import pyarrow as pa
 import pyarrow.csv
 import pytest
-from read_support import read, write
+from read_support import Read, read, write
 
 from freqbeam.algorithms.errors import InputError
 from freqbeam.dataio.formats.csv import cutting, reader
 from freqbeam.dataio.formats.text import content, lines, window
+from freqbeam.dataio.model.block_source import Cutting
+from freqbeam.dataio.model.files import Files
+from freqbeam.dataio.source.file_source import FileSource
+from freqbeam.dataio.storage.meter import ReadMeter
 
 NAMES = ["a", "b"]
 
@@ -150,3 +154,38 @@ def test_a_part_that_is_wrongly_trusted_stops_the_job(tmp_path, monkeypatch, rou
         else:
             assert (found.keys, found.dropped) == ([one.encode() for one in fields], {}), seed
     assert 20 * rounds < refused < 180 * rounds
+
+
+def test_seams_meet_only_if_every_guess_was_right(tmp_path, monkeypatch, rounds):
+    monkeypatch.setattr(cutting, "_PLAIN_ROWS", 12)
+    wrong = 0
+    for seed in range(100 * rounds):
+        rng = random.Random(seed)
+        end = rng.choice(["\n", "\r\n"])
+        parts = [f"1,2{end}"] * 9 + [end, "3", '"', '""']
+        fields = [
+            "".join(rng.choices(parts, k=rng.randrange(25))) if rng.random() < 0.05 else "y"
+            for _ in range(40)
+        ]
+        buffer = io.StringIO()
+        csv.writer(buffer, lineterminator=end).writerows([["a", "b"], *([f, 0] for f in fields)])
+        path = write(tmp_path / "in.csv", buffer.getvalue())
+        options = {"block_size": rng.choice([5, 20, 33, 90]), "skip_malformed": True}
+        source = FileSource.open(Files(path, key="a", **options))
+        expected = [field.encode() for field in fields]
+
+        assert keys_if_seams_meet(source, Cutting.CAREFUL) == expected, seed
+        guessed = keys_if_seams_meet(source, Cutting.GUESSED)
+        assert guessed in (expected, None), seed
+        wrong += guessed is None
+    assert 10 * rounds < wrong < 90 * rounds
+
+
+def keys_if_seams_meet(source, way):
+    meter = ReadMeter()
+    splits = [source.recut(split, way) or split for split in source.plan()]
+    try:
+        batches = [batch for split in splits for batch in source.read(split, meter=meter)]
+    except InputError:
+        return None
+    return Read(batches, source).keys if meter.began_at == meter.ended_at else None

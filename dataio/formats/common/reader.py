@@ -55,12 +55,14 @@ class Extent:
       unit: None if the file cannot be cut.
       exact: whether the records were counted, not estimated.
       least_part: the fewest stored bytes that are worth cutting off.
+      look_ahead: how far a part is likely to read to find its first record, unless it guesses.
     """
 
     amounts: Sequence[Amount]
     unit: Unit | None = None
     exact: bool = False
     least_part: int = 1
+    look_ahead: int = 0
 
     @property
     def total(self) -> Amount:

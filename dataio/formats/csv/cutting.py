@@ -1,44 +1,56 @@
 """Finds the first record of a part of a CSV file, in which a line end may lie inside quotes.
 
-Nothing near an offset need show whether a quote is open there, so there are two ways to tell.
+Nothing near an offset need show whether a quote is open there, so there are three ways to tell.
 
 - The *search* follows the parser's states until one is left. In a file with no quotes, that reads
   as far ahead as the longest record allowed, which can be many times the part.
 - So where a part begins with plain rows, and has no quote within `REACH`, it is *trusted* to begin
   outside quotes. Only a field longer than that can make the trust wrong. The part before it knows
   the truth, and then stops the job.
+- A part that is shorter than `REACH` would still read more than its own bytes. So where the caller
+  can take a read back, a part that begins with plain rows *guesses* that it begins outside quotes.
+  Every part tells the meter its seams, and the caller checks that those meet.
 """
 
 import re
 
-from freqbeam.dataio.formats.csv import scanner
 from freqbeam.dataio.formats.text.lines import TextReader
+from freqbeam.dataio.model.block_source import Cutting
+from freqbeam.dataio.storage.meter import Seam
 
 REACH = 16 << 20  # never less: files with any field up to this size have always been read
-_PLAIN_ROWS = 64 << 10  # the bytes at the start of a trusted part that must look like rows
-_FIRST_LOOK_BACK = 1 << 10
+_PLAIN_ROWS = 64 << 10  # the first bytes of a part, which must look like rows to spare a search
+_FIRST_LOOK_BACK = 256
 _ESCAPES = re.compile(rb'\\.|""', re.DOTALL)
+
+
+def has_odd_quotes(text: bytes) -> bool:
+    """Whether it has quotes that could settle a search. Those that come in twos cannot."""
+    return b'"' in text and b'"' in text.replace(b'""', b"")
 
 
 class Cutter:
     """The edges of one part."""
 
-    def __init__(self, reader: TextReader, part: range, *, may_trust: bool) -> None:
+    def __init__(self, reader: TextReader, part: range, cutting: Cutting) -> None:
         self._reader = reader
         self._content = reader.content
         self._shape = reader.shape
         self._limit = reader.files.max_record_size
         self._part = part
-        self._may_trust = may_trust
+        self._cutting = cutting
+        self._records: range | None = None  # the bytes of those found so far
 
     def first_record(self) -> int:
         """The offset of the part's first record; its stop or later if it has none."""
+        from freqbeam.dataio.formats.csv import scanner
+
         start = self._part.start - 1
         stop = self._part.stop
-        if self._is_trusted(start):
+        if self._is_guessed(start) or self._is_trusted(start):
             return self._content.after_lines(start, 1, stop)
         state = self._search(start)
-        for offset, chunk in self._content.chunks(start, stop):
+        for offset, chunk in self._content.chunks(start, stop, keep=True):
             state, line_end = scanner.follow(chunk, state, self._shape, first_only=True)
             if line_end >= 0:
                 return self._content.after_lines(offset + line_end, 1, stop)
@@ -46,10 +58,22 @@ class Cutter:
             self._refuse_wrong_trust()
         return stop
 
-    def check_last_record(self, end: int) -> None:
-        """Raises InputError if the next part takes the rest of this record for rows."""
+    def note_records(self, start: int, end: int) -> None:
+        """Raises InputError if the next part trusts the rest of the last one to be rows."""
+        if end > start:
+            self._records = range(self._records.start if self._records else start, end)
         if end - self._part.stop >= _PLAIN_ROWS:
             self._refuse_wrong_trust()
+
+    def tell_seams(self) -> None:
+        """Tells the meter where the part's records began and ended, unless the file's did too."""
+        if not self._records:
+            return
+        file = self._reader.input_file
+        if self._records.start != self._reader.origin:
+            file.meter.began_at.append(Seam(file.listed.path, self._records.start))
+        if self._records.stop != file.listed.size:
+            file.meter.ended_at.append(Seam(file.listed.path, self._records.stop))
 
     def _refuse_wrong_trust(self) -> None:
         """The next part begins inside a record, so any line ends that it trusts are in quotes."""
@@ -61,8 +85,15 @@ class Cutter:
                 f"lines look like rows; `escape={escape!r}` cuts it with more care",
             )
 
+    def _is_guessed(self, offset: int) -> bool:
+        if self._cutting is not Cutting.GUESSED:
+            return False
+        first = self._content.read(offset, min(_PLAIN_ROWS, len(self._part)))
+        whole_lines = first[first.find(b"\n") + 1 : first.rfind(b"\n")]  # its ends may part a pair
+        return not has_odd_quotes(whole_lines) and self._are_rows(first)
+
     def _is_trusted(self, offset: int) -> bool:
-        if not self._may_trust:
+        if self._cutting is not Cutting.TRUSTED:
             return False
         first = self._content.read(offset, _PLAIN_ROWS)
         if b'"' in first or not self._are_rows(first):
@@ -88,6 +119,8 @@ class Cutter:
         `offset`, that would stop the job in the part where it begins. If two states are still left,
         go further back, as far as the origin.
         """
+        from freqbeam.dataio.formats.csv import scanner
+
         origin = self._reader.origin
         look_back = min(_FIRST_LOOK_BACK, self._limit + 1)
         has_looked_ahead = False
@@ -105,6 +138,8 @@ class Cutter:
 
     def _follow(self, states: range, start: int, stop: int) -> set[int]:
         """What these states at `start` become by `stop`, unless a record grows too long."""
+        from freqbeam.dataio.formats.csv import scanner
+
         record_starts = dict.fromkeys(states, start)
         for at, chunk in self._content.chunks(start, stop):
             followed: dict[int, int] = {}

@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import re
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -14,18 +13,17 @@ from freqbeam.algorithms.keys.rules import DefaultInteger
 from freqbeam.dataio import storage
 from freqbeam.dataio.formats.common.columns import distinct_names
 from freqbeam.dataio.formats.common.reader import Extent, Records
+from freqbeam.dataio.formats.csv import cutting
 from freqbeam.dataio.formats.csv.dialect import Dialect, detect_dialect
 from freqbeam.dataio.formats.text.content import HEAD_BYTES, Content
 from freqbeam.dataio.formats.text.lines import TextReader
 from freqbeam.dataio.formats.text.window import Window
 from freqbeam.dataio.model.batch import Kind
+from freqbeam.dataio.model.block_source import Cutting
 from freqbeam.dataio.model.read_spec import ReadSpec
 from freqbeam.dataio.model.whole_records import Shape
 from freqbeam.dataio.values.forms import LIKELY_POINT, POINT, UNKNOWN_MARK
 from freqbeam.dataio.values.recognition import evident_mark
-
-if TYPE_CHECKING:
-    from freqbeam.dataio.formats.csv.cutting import Cutter
 
 _HEAD_LINES = 8
 _LEAST_REMOTE_PART = 16 << 20
@@ -54,7 +52,8 @@ class DelimitedReader(TextReader):
         # A limit that the user chose is a promise to read every record within it.
         has_usual_limit = isinstance(self.files.max_record_size, DefaultInteger)
         self._may_trust_rows = has_usual_limit and not spans_lines and not self.files.escape
-        self._cutter: Cutter | None = None
+        self._head = head
+        self._cutter: cutting.Cutter | None = None
         self._format = "tsv" if usual_delimiter == "\t" else "csv"
         self._header = b"".join(head[dialect.preamble - dialect.header_lines : dialect.preamble])
         self.origin += sum(map(len, head[: dialect.preamble]))
@@ -101,11 +100,20 @@ class DelimitedReader(TextReader):
 
     def extent(self, names: Sequence[str]) -> Extent:
         extent = super().extent(names)
-        if self.files.quotes and storage.is_remote(self.listed.path):
+        if not self.files.quotes:
+            return extent
+        extent = dataclasses.replace(extent, look_ahead=self._look_ahead())
+        if storage.is_remote(self.listed.path):
             # A look ahead for quotes then seldom fetches bytes that belong to another part.
             least = min(self.files.max_record_size, _LEAST_REMOTE_PART)
             return dataclasses.replace(extent, least_part=least)
         return extent
+
+    def _look_ahead(self) -> int:
+        """Next to nothing if most lines have quotes, since the first of them ends a search."""
+        if 2 * sum(map(cutting.has_odd_quotes, self._head)) > len(self._head):
+            return 0
+        return cutting.REACH if self._may_trust_rows else self.files.max_record_size
 
     def decimal_mark(self, name: str) -> int:
         """The file's first records decide, so that every part of it is read alike."""
@@ -131,12 +139,17 @@ class DelimitedReader(TextReader):
     def read(
         self, names: Sequence[str], part: range | None, whole: bool = False
     ) -> Iterator[Records]:
-        from freqbeam.dataio.formats.csv.cutting import Cutter
-
         self._cutter = None
         if part is not None and self.files.quotes:
-            self._cutter = Cutter(self, part, may_trust=self._may_trust_rows)
+            self._cutter = cutting.Cutter(self, part, self._cutting())
         yield from super().read(names, part, whole)
+        if self._cutter:
+            self._cutter.tell_seams()
+
+    def _cutting(self) -> Cutting:
+        if self.spec.cutting is Cutting.TRUSTED and not self._may_trust_rows:
+            return Cutting.CAREFUL
+        return self.spec.cutting
 
     def scan(self, window: Window, names: Sequence[str]) -> tuple[Offsets, Records]:
         from freqbeam.dataio.formats.csv import scanner
@@ -148,7 +161,7 @@ class DelimitedReader(TextReader):
             slots[self.columns.index(name)] = slot
         bounds, widths, starts, ends = scanner.scan(window, self.shape, slots)
         if self._cutter:
-            self._cutter.check_last_record(window.offset + int(bounds[-1]))
+            self._cutter.note_records(window.offset + window.at, window.offset + int(bounds[-1]))
         if self._doubts_quotes:
             self._refuse_joined_rows(window, bounds)
         if self.listed.is_result:  # there the empty key is "", and an empty field is null

@@ -115,7 +115,7 @@ class Content:
         if count == 0:
             return start
         pending = b""  # a CR that an LF in the next chunk may belong to
-        for offset, chunk in self.chunks(start, stop + 1):
+        for offset, chunk in self.chunks(start, stop + 1, keep=True):
             lines = pending + chunk
             origin = offset - len(pending)
             pending = b"\r" if lines.endswith(b"\r") else b""

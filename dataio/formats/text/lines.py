@@ -22,7 +22,8 @@ from freqbeam.dataio.model.whole_records import EncodedRecords, Shape
 
 WINDOW_BYTES = 4 * BATCH_BYTES  # a batch costs a millisecond in Python, however few its records
 _END_OF_FILE = sys.maxsize - 1
-_OVERSHOOT = 4096
+_LEAST_OVERSHOOT = 256  # the bytes that are read past a part, in the hope of its last record's end
+_MOST_OVERSHOOT = 4096
 _LONE_SURROGATE = "the key has a \\u escape for half of a surrogate pair, which is no character"
 _LINES_COUNTED_UP_TO = 256 << 20
 
@@ -125,14 +126,16 @@ class TextReader(Reader):
     def _windows(self, start: int, stop: int, keep: bool) -> Iterator[Window]:
         """The same window again and again, each time moved up to its `at`."""
         expected = min(stop - start, self.listed.size * (1 if self.content.seekable else 8))
-        window = Window(np.empty(2 * min(WINDOW_BYTES, expected + 256), np.uint8), start)
+        overshoot = min(max(expected // 32, _LEAST_OVERSHOOT), _MOST_OVERSHOOT)
+        size = min(WINDOW_BYTES, expected + overshoot)
+        window = Window(np.empty(2 * size, np.uint8), start)
         with self.content.open(start) as stream:
             while not window.final and window.offset + window.at < stop:
                 if window.filled - window.at > self.files.max_record_size:
                     raise self.oversize(window.offset + window.at)
                 window.slide(keep=keep, most=self.files.max_record_size + 1)
                 # Past the end of a part, only the rest of its last record is needed.
-                needed = max(stop - window.offset, 2 * window.filled) + _OVERSHOOT
+                needed = max(stop - window.offset, 2 * window.filled) + overshoot
                 capacity = min(len(window.data) // 2, needed)
                 window.filled += stream.readinto(window.data[window.filled : capacity].data)
                 window.final = window.filled < capacity

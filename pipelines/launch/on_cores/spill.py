@@ -7,6 +7,7 @@ that shuffles stay out of memory. A *locator* is the few bytes that say where on
 
 import contextlib
 import dataclasses
+import hashlib
 import os
 import shutil
 import struct
@@ -252,7 +253,7 @@ class CachedScan:
             if read.summary.malformed:  # only a read can set those aside
                 outline = None
             if read.block.ranks is None:  # the file has no place for ranks
-                self.handle.acquire(SpillFiles).remember(self.key, read.block, outline)
+                self.handle.acquire(SpillFiles).remember(self._key_of(split), read.block, outline)
             yield read
 
     def ids(self, split: Split, positions: Sequence[int], meter: ReadMeter) -> Iterator[Block]:
@@ -275,7 +276,9 @@ class CachedScan:
             if block is None:
                 yield from self.scan.records(split, positions[done:], meter)
                 return
-            outline = self.handle.acquire(SpillFiles).recall_outline(self.key, block.number)
+            outline = self.handle.acquire(SpillFiles).recall_outline(
+                self._key_of(split), block.number
+            )
             if outline is None:
                 yield block._replace(cost=BlocksRead(from_source=1)), stream.block(position)
             else:
@@ -283,7 +286,11 @@ class CachedScan:
 
     def _recall(self, split: Split, position: int) -> Block | None:
         number = block_number(split.number, position)
-        return self.handle.acquire(SpillFiles).recall(self.key, number)
+        return self.handle.acquire(SpillFiles).recall(self._key_of(split), number)
+
+    def _key_of(self, split: Split) -> bytes:
+        """A split that is read again after a wrong guess must not find what that guess gave."""
+        return hashlib.blake2b(split.description, digest_size=8, key=self.key).digest()
 
 
 def _checksum(ids: SortedCounts) -> int:

@@ -7,9 +7,13 @@ import sys
 import zlib
 
 import fastavro
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from read_support import read, write
 
+from freqbeam.dataio.model.block_source import Cutting
 from freqbeam.dataio.model.files import Files
 from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.dataio.storage.meter import ReadMeter
@@ -62,30 +66,49 @@ def test_a_record_as_long_as_a_large_source_file_is_read(tmp_path):
     assert read(path, key="id").keys == [b"1", b"2", b"3"]
 
 
-@pytest.mark.parametrize("block_size", [128 << 10, 1 << 20])
+def bytes_of_a_pass(source, keys):
+    """The bytes that a job's pass reads, and its number of splits."""
+    splits = source.plan()
+    if source.has_short_splits:
+        splits = [source.recut(split, Cutting.GUESSED) for split in splits]
+    meter = ReadMeter()
+    assert sum(len(batch) for split in splits for batch in source.read(split, meter=meter)) == keys
+    assert meter.began_at == meter.ended_at
+    return meter.fetched, len(splits)
+
+
 @pytest.mark.parametrize(
     ("name", "header", "row"),
     [
         ("in.txt", "", "{},some text\n"),
-        ("in.jsonl", "", '{{"k": {}}}\n'),
+        ("in.jsonl", "", '{{"k": "{}"}}\n'),
         ("plain.csv", '"k","v"\n', "{},some text\n"),
+        ("empties.csv", "k,v\n", '{},""\n'),
         ("quoted.csv", "k,v\n", '{},"some\ntext"\n'),
     ],
 )
-def test_a_pass_reads_little_more_than_its_input(
-    tmp_path, monkeypatch, name, header, row, block_size
-):
-    # A split of the default size is longer than its look ahead for quotes, and so are these.
-    monkeypatch.setattr("freqbeam.dataio.formats.csv.cutting.REACH", 64 << 10)
-    path = write(tmp_path / name, header + "".join(map(row.format, range(200_000))))
-    source = FileSource.open(
-        Files(path, key=() if name == "in.txt" else "k", block_size=block_size)
-    )
-    meter = ReadMeter()
-    splits = source.plan()
-    keys = sum(len(batch) for split in splits for batch in source.read(split, meter=meter))
-    assert keys == 200_000 and len(splits) >= 7
-    assert meter.fetched <= 1.1 * path.stat().st_size
+def test_a_pass_reads_little_more_than_its_input(tmp_path, name, header, row):
+    keys = [f"{key:0100}" for key in range(30_000)]
+    path = write(tmp_path / name, header + "".join(map(row.format, keys)))
+    size = path.stat().st_size
+    files = Files(path, key=() if name == "in.txt" else "k", block_size=16_000)
+    fetched, splits = bytes_of_a_pass(FileSource.open(files), len(keys))
+    assert splits > 180
+    assert fetched <= 1.1 * size
+
+
+@pytest.mark.parametrize("files", [1, 200])
+def test_a_pass_over_parquet_in_many_blocks_reads_little_more_than_its_input(tmp_path, files):
+    table = pa.table({"k": np.random.default_rng(0).integers(0, 2**62, 200_000)})
+    rows = len(table) // files
+    for number in range(files):
+        some = table.slice(number * rows, rows)
+        pq.write_table(some, tmp_path / f"{number}.parquet", row_group_size=1000)
+    size = sum(path.stat().st_size for path in tmp_path.iterdir())
+    source = FileSource.open(Files(tmp_path, key="k", block_size=8000))
+    fetched, splits = bytes_of_a_pass(source, len(table))
+    assert splits >= 200
+    assert fetched <= 1.1 * size
 
 
 def test_huge_files_stream_and_huge_records_are_refused(tmp_path):

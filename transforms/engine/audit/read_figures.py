@@ -1,10 +1,11 @@
 """The figures that describe a run: what it read, and the bytes that it moved."""
 
 import dataclasses
+import hashlib
 from collections.abc import Mapping, Sequence
 from typing import Self
 
-from freqbeam.dataio.storage.meter import ReadMeter
+from freqbeam.dataio.storage.meter import ReadMeter, Seam
 from freqbeam.transforms.engine.audit.figures import Sums
 
 
@@ -37,6 +38,31 @@ class BytesRead(Sums):
     @classmethod
     def of(cls, meter: ReadMeter) -> Self:
         return cls(meter.fetched, meter.cached)
+
+
+@dataclasses.dataclass(frozen=True)
+class Seams(Sums):
+    """Where the parts of CSV files began and ended, in so many reads.
+
+    Attributes:
+      balance: the hashes of the seams at which one began, less those at which one ended.
+    """
+
+    reads: int = 0
+    balance: int = 0
+
+    @classmethod
+    def of(cls, meter: ReadMeter) -> Self:
+        return cls(1, sum(map(_hash, meter.began_at)) - sum(map(_hash, meter.ended_at)))
+
+    @property
+    def do_meet(self) -> bool:
+        """Whether each part began where another ended."""
+        return self.balance == 0
+
+
+def _hash(seam: Seam) -> int:
+    return int.from_bytes(hashlib.blake2b(ascii(seam).encode(), digest_size=16).digest())
 
 
 @dataclasses.dataclass(frozen=True)

@@ -72,6 +72,7 @@ _KINDS: list[type[Figure]] = [
     near_figures.NearChecks,
     near_figures.Similarities,
     near_figures.LargestFamilies,
+    read_figures.Seams,
 ]
 
 

@@ -21,12 +21,15 @@ from freqbeam.dataio.model.block_source import BlockSource
 from freqbeam.dataio.model.files import Files
 from freqbeam.dataio.model.read_statistics import ReadStatistics
 from freqbeam.dataio.source.opening import open_files
+from freqbeam.dataio.storage.meter import ReadMeter
+from freqbeam.transforms.engine.audit.read_figures import Seams
 from freqbeam.transforms.engine.audit.summing import SumTallies
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import Emitted, Step, Transform, tagged, typed
 from freqbeam.transforms.engine.coders import element
 from freqbeam.transforms.engine.passes.accounting import check_splits
 from freqbeam.transforms.engine.passes.groupings import Grouping, holding_null
+from freqbeam.transforms.engine.passes.guesses import read_first
 from freqbeam.transforms.engine.passes.partials import (
     Gathered,
     KeyedPartial,
@@ -119,7 +122,8 @@ class ReadCells(Transform):
     def expand(self, begin: beam.pvalue.PBegin) -> SketchCells:
         source = open_files(self._source) if isinstance(self._source, Files) else self._source
         planned = begin | "Plan" >> PlanSplits([source])
-        read = _Read(source, self._settings, self._shards).over("Sketch", planned.splits)
+        sketch = _Read(source, self._settings, self._shards)
+        read = read_first(sketch, "Sketch", {0: source}, planned.splits)
         review = SumTallies(functools.partial(_review, source.columns))
         totals = (planned.tally, read.tally) | "Prove" >> review
         return SketchCells(tuple(read[settings.kind] for settings in self._settings), totals)
@@ -142,13 +146,15 @@ class _Read(Step):
 
     def process(self, split: Split) -> Emitted:
         tally = split.receipt(0)
-        for batch in self._source.read(split.description):
+        meter = ReadMeter()
+        for batch in self._source.read(split.description, meter=meter):
             tally.add(ReadStatistics.of(batch), 0)
             keys = Grouping().keys(batch, self._settings[0].seed)
             for kind, counter in self._counters.items():
                 counter.add_ids(*keys.ids, holding_null(keys.columns))
                 if counter.is_full:
                     yield from tagged(kind, drain_partials(counter, self._shards))
+        tally.add(Seams.of(meter))
         yield tally.tagged()
         progress.advance("sketch", split.of)
 

@@ -29,6 +29,7 @@ from freqbeam.transforms.engine.audit.read_figures import (
     KeysLookedUp,
     PassMetrics,
     Run,
+    Seams,
 )
 from freqbeam.transforms.engine.audit.summing import SumTallies
 from freqbeam.transforms.engine.audit.tally import Tally
@@ -41,6 +42,7 @@ from freqbeam.transforms.engine.outputs.consumer import (
 )
 from freqbeam.transforms.engine.outputs.reread import Consumed
 from freqbeam.transforms.engine.passes.accounting import check_partials
+from freqbeam.transforms.engine.passes.guesses import read_first
 from freqbeam.transforms.engine.passes.job import Job
 from freqbeam.transforms.engine.passes.partials import KeyedPartial, Partial
 from freqbeam.transforms.engine.passes.scan import BatchStream, HashedBatch, watch_nothing
@@ -84,11 +86,15 @@ class ReadAgainstSmallReference(Transform):
     def expand(self, begin: beam.pvalue.PBegin) -> Consumed:
         job = self._job
         planned = begin | "Plan" >> PlanSplits(job.scan.sources)
-        hashed = _HashReference(job).over("Hash the reference", planned.splits)
+        sources = dict(enumerate(job.scan.sources))
+        assert job.scan.reference is not None
+        reference = {job.scan.reference: sources.pop(job.scan.reference)}
+        hashed = read_first(_HashReference(job), "Hash the reference", reference, planned.splits)
         totals = (planned.tally, hashed.tally) | "Sum" >> SumTallies()
         inputs = hashed.inputs | Spread()
         look_up = _LookUpInput(job, self._consumer)
-        reads = [look_up.over("Look up", inputs, AsSingleton(totals), AsIter(hashed.ids))]
+        sides = AsSingleton(totals), AsIter(hashed.ids)
+        reads = [read_first(look_up, "Look up", sources, inputs, *sides)]
         if self._requests:
             references = hashed.references | "Spread the reference" >> Spread()
             requested = as_side_inputs([reads[0][self._requests.tag]])
@@ -130,6 +136,7 @@ class _HashReference(Step):
             split = dataclasses.replace(split, blocks=summaries)
             yield beam.TaggedOutput("references", (split.number, split))
         tally.add(BytesRead.of(meter), 0)
+        tally.add(Seams.of(meter))
         yield tally.tagged()
 
 
@@ -170,6 +177,7 @@ class _LookUpInput(_LookUp):
         progress.advance("records", split.of)
         tally.add(BlocksRead(from_source=1), 0)
         tally.add(BytesRead.of(meter), 0)
+        tally.add(Seams.of(meter))
         yield tally.tagged()
 
     def _batches(

@@ -19,6 +19,7 @@ from freqbeam.transforms.engine.audit.read_figures import (
     KeysKept,
     PassMetrics,
     Run,
+    Seams,
 )
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import Emitted, Step, output_types, tagged
@@ -123,6 +124,7 @@ class CountFirst(BlockStep):
         split = dataclasses.replace(split, blocks=summaries, kept=keeper.kept)
         if split.kept:
             tally.add(KeysKept(len(split.kept), split.kept_bytes))
+        tally.add(Seams.of(meter))
         yield self.await_replies(split, tally)
         yield self.finish(split, tally, meter)
 

@@ -26,6 +26,7 @@ from freqbeam.transforms.engine.base import StepOutputs, Together, Transform, fl
 from freqbeam.transforms.engine.passes.accounting import check_first_pass, check_passes
 from freqbeam.transforms.engine.passes.block_steps import CountAgain, CountFirst, Weigh
 from freqbeam.transforms.engine.passes.exchange import JoinReplies, ToSplit
+from freqbeam.transforms.engine.passes.guesses import read_first
 from freqbeam.transforms.engine.passes.job import Job
 from freqbeam.transforms.engine.passes.partials import KeyedPartial, MergePartials
 from freqbeam.transforms.engine.passes.partition_steps import Decide, FinishPartition, MergeCells
@@ -99,7 +100,8 @@ class ExactCount(Transform):
         job = self._job
         planned = begin | "Plan" >> PlanSplits(job.scan.sources)
         first_pass = self._add_on.first_pass if self._add_on else CountFirst(job, 0)
-        first = first_pass.over(job.label(0), planned.splits)
+        sources = dict(enumerate(job.scan.sources))
+        first = read_first(first_pass, job.label(0), sources, planned.splits)
         merged = self._merge_cells(first.partials, step=0)
         layers = [merged.layers]
         shared = [merged.shared]

@@ -82,6 +82,7 @@ class Split:
       drafts: of its blocks, by position.
       to_read: the positions of the blocks that the re-read is to take.
       mail: the letters that other steps have sent to its blocks, by position, in no order.
+      held: the encoded outputs of its first read, with their tags, while a guess is checked.
     """
 
     number: int
@@ -95,6 +96,7 @@ class Split:
     drafts: Mapping[int, Draft] = dataclasses.field(default_factory=dict)
     to_read: Sequence[int] = ()
     mail: Mapping[int, Sequence[bytes]] = dataclasses.field(default_factory=dict)
+    held: Sequence[tuple[str, bytes]] = ()
 
     @property
     def positions(self) -> range:
