@@ -19,6 +19,7 @@ from freqbeam.dataio.formats.common.columns import matching
 from freqbeam.dataio.formats.csv import scanner as csv_scanner
 from freqbeam.dataio.formats.json import scanner as json_scanner
 from freqbeam.dataio.formats.json.reader import field_names
+from freqbeam.dataio.formats.text.paragraphs import without_blank_lines
 from freqbeam.dataio.formats.text.row_writer import concat, json_value
 from freqbeam.dataio.formats.text.spans import QUOTE, find
 from freqbeam.dataio.formats.text.window import Window
@@ -84,7 +85,13 @@ def _with_records(records: EncodedRecords, changed: Mask, new: pa.Array) -> Enco
 
 
 def _in_line(records: EncodedRecords, name: str, values: pa.Array) -> _Edits:
-    return _Edits(records.starts, records.text_ends(), values)
+    if not records.shape.by_paragraph:
+        return _Edits(records.starts, records.text_ends(), values)
+    old = without_blank_lines(gather(records.data, records.starts, records.ends))
+    new = without_blank_lines(values)
+    if records.shape.lone_cr:
+        new = pc.replace_substring(new, b"\n", b"\r")
+    return _Edits(records.starts, records.starts + np.diff(value_offsets(old)), new)
 
 
 def _in_csv(records: EncodedRecords, name: str, values: pa.Array) -> _Edits:

@@ -9,6 +9,7 @@ from freqbeam.dataio.formats.avro.to_arrow import avro_to_arrow
 from freqbeam.dataio.formats.common.columns import distinct_names
 from freqbeam.dataio.formats.csv import scanner
 from freqbeam.dataio.formats.json.to_arrow import json_to_arrow
+from freqbeam.dataio.formats.text.paragraphs import without_blank_lines
 from freqbeam.dataio.formats.text.window import Window
 from freqbeam.dataio.keys.gather import gather
 from freqbeam.dataio.keys.spelling import is_utf8
@@ -50,6 +51,8 @@ def _decode(records: EncodedRecords) -> pa.RecordBatch:
         ) from None
     if shape.format == "jsonl":
         return json_to_arrow(text.to_pylist())
+    if shape.by_paragraph:
+        return pa.record_batch({LINE_COLUMN: without_blank_lines(text)})
     if shape.format == "lines":
         lines = gather(records.data, records.starts, records.text_ends())
         return pa.record_batch({LINE_COLUMN: lines.view(pa.string())})

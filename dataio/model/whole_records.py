@@ -26,6 +26,7 @@ class Shape:
       ipc_stream: whether an Arrow file is in the stream format, which has no footer.
       constants: the columns that the file's folders give to all its records.
       lone_cr: whether a CR with no LF after it ends a line. If not, it is text.
+      by_paragraph: whether a record of plain text is a paragraph, with the blank line after it.
     """
 
     format: str
@@ -40,6 +41,7 @@ class Shape:
     ipc_stream: bool = False
     constants: Mapping[str, bytes | None] = dataclasses.field(default_factory=dict)
     lone_cr: bool = False
+    by_paragraph: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

@@ -110,6 +110,13 @@ def _check_removable_units(spec: ReadSpec) -> None:
             f"`unit` and `{rule}` go together only where keys are counted; here each unit is kept "
             "or removed by its whole text"
         )
+    agreement = spec.agreement
+    is_plain_text = agreement.by_line and not agreement.has_json
+    if spec.is_keyed_by_record and agreement.record_columns and not is_plain_text:
+        raise OptionError(
+            "`unit` cuts one field of each record: name it with `key`, or in a reference with "
+            "`against_key`"
+        )
 
 
 def check_definitions(spec: ReadSpec) -> list[str]:

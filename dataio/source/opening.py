@@ -125,11 +125,6 @@ def open_records(
       matched_by: if matches are wanted, any column that names a record in them. It is carried last.
       needs_text: whether the reference's records must be read, even where it has stored ids.
     """
-    if files.unit and not files.key:
-        raise OptionError(
-            "`unit` cuts one field of each record: name it with `key`. Plain text has no fields: "
-            "leave out `unit` to take it by the line, or store each text as a field of JSON Lines"
-        )
     own_rules = against.rules.without_expressions() if against else None
     if against and own_rules and own_rules != files.rules.without_expressions():
         raise OptionError(

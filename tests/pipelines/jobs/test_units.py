@@ -144,6 +144,38 @@ def test_records_that_overlap_a_reference_are_dropped(tmp_path, monkeypatch, ext
     assert freqbeam("info", out).status == freqbeam("report", out).status == 0
 
 
+def test_repeated_paragraphs_of_plain_text_are_removed(tmp_path, engine):
+    rng = random.Random(0)
+    pool = [f"paragraph {n}" + "\nmore" * (n % 2) for n in range(300)]
+    paragraphs = []
+    (tmp_path / "in").mkdir()
+    for number, ending in enumerate(["", "\n", "\n\n", "\n ", "\n\n\n"] * 2):
+        own = rng.choices(pool, k=60)
+        paragraphs += own
+        text = "".join(one + rng.choice(["\n\n", "\n \n\n"]) for one in own[:-1])
+        (tmp_path / "in" / f"{number}.txt").write_text(text + own[-1] + ending)
+    flags = "--unit", "paragraphs", "--block-size", 2500, *CROWDED, "--runner", engine
+    summary = result_of("dedup", tmp_path / "in", *flags, "--output", tmp_path / "out")
+    kept = bytes_of(tmp_path / "out").decode().replace("\n \n", "\n\n")
+    assert kept == "".join(f"{one}\n\n" for one in dict.fromkeys(paragraphs))
+    assert summary["output_stage"]["blocks_read"], "some keys collided"
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_paragraphs_of_plain_text_keep_their_line_ends(tmp_path, end):
+    def written(text):
+        return text.replace("\n", end).encode()
+
+    # A line with a form feed is blank, but does not end a record.
+    (tmp_path / "in.txt").write_bytes(written("a\nb\n\nc\nd\n\f\ne\n\nf\ng"))
+    (tmp_path / "known.txt").write_text("e\n\na\nb\n")
+    job = "filter", tmp_path / "in.txt", "--unit", "paragraphs", "--against", tmp_path / "known.txt"
+    result_of(*job, "--output", tmp_path / "text")
+    assert bytes_of(tmp_path / "text") == written("c\nd\n\nf\ng\n\n")
+    result_of(*job, "--format", "jsonl", "--output", tmp_path / "json")
+    assert rows_of(tmp_path / "json") == [{"key": f"c{end}d"}, {"key": f"f{end}g"}]
+
+
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
