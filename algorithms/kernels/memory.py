@@ -10,7 +10,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from freqbeam.algorithms.arrays import Bytes, Pointer
+from freqbeam.algorithms.arrays import Bytes, Pointer, Word
 from freqbeam.algorithms.kernels.compilation import (
     Builder,
     Context,
@@ -26,7 +26,7 @@ from freqbeam.algorithms.kernels.words import checked_address
 
 CHUNK = 64
 SLACK = 2 * CHUNK
-LANES = 32
+LANES = 64
 
 
 def with_slack(size: int) -> Bytes:
@@ -76,18 +76,20 @@ def _move(_: object, target: NumbaType, source: NumbaType, size: NumbaType) -> L
 
 
 @helper
-def first_lane(data: Bytes, at: int, a: int, b: int, c: int) -> int:
-    """Compares LANES bytes at once: the index of the first that is a, b or c, or else LANES."""
-    return _first_lane(checked_address(data, at, LANES), a, b, c)
+def matching_lanes(data: Bytes, at: int, a: int, b: int, c: int) -> Word:
+    """Compares LANES bytes at once. Bit i of the result says whether the i-th is a, b or c."""
+    return _matching_lanes(checked_address(data, at, LANES), a, b, c)
 
 
-def _first_lane_in_python(source: int, *wanted: int) -> int:
+def _matching_lanes_in_python(source: int, *wanted: int) -> np.uint64:
     lanes = ctypes.string_at(source, LANES)
-    return next((lane for lane, byte in enumerate(lanes) if byte in wanted), LANES)
+    return np.uint64(sum(1 << lane for lane, byte in enumerate(lanes) if byte in wanted))
 
 
-@intrinsic(twin=_first_lane_in_python)
-def _first_lane(_: object, source: NumbaType, a: NumbaType, b: NumbaType, c: NumbaType) -> Lowering:
+@intrinsic(twin=_matching_lanes_in_python)
+def _matching_lanes(
+    _: object, source: NumbaType, a: NumbaType, b: NumbaType, c: NumbaType
+) -> Lowering:
     def build(
         context: Context, builder: Builder, signature: Signature, arguments: Sequence[Value]
     ) -> Value:
@@ -99,10 +101,9 @@ def _first_lane(_: object, source: NumbaType, a: NumbaType, b: NumbaType, c: Num
             one = builder.insert_element(ir.Constant(vector, None), byte, ir.IntType(32)(0))
             wanted = builder.shuffle_vector(one, one, zeros)
             hits = builder.or_(hits, builder.icmp_unsigned("==", lanes, wanted))
-        mask = builder.bitcast(hits, ir.IntType(LANES))
-        return builder.zext(builder.cttz(mask, ir.IntType(1)(0)), ir.IntType(64))
+        return builder.bitcast(hits, ir.IntType(LANES))
 
-    return types.int64(types.int64, types.uint8, types.uint8, types.uint8), build
+    return types.uint64(types.int64, types.uint8, types.uint8, types.uint8), build
 
 
 @helper

@@ -12,6 +12,7 @@ import pytest
 from read_support import read, read_spec, write
 
 from freqbeam.algorithms.errors import InputError
+from freqbeam.dataio.formats.json.template import MOST_SCALARS
 from freqbeam.dataio.formats.text import content, lines
 from freqbeam.dataio.keys.nested import canonicalise_any
 from freqbeam.dataio.model.files import Files
@@ -116,6 +117,43 @@ def test_sound_and_damaged_lines_agree_with_the_json_module(tmp_path, monkeypatc
         expected = [key_of(record, purpose) for text in texts for record in objects_in(text)]
         assert found.keys == list(filter(None, expected)), seed
         assert len(found.malformed) == expected.count(None) > 100, seed
+
+
+def test_runs_of_lines_of_one_layout_agree_with_the_json_module(tmp_path, rounds):
+    """Such lines are read by a template, and a damaged one must not pass for its neighbour."""
+    scalars = [json.dumps(one, ensure_ascii=False) for one in SCALARS]
+    for seed in range(4 * rounds):
+        rng = random.Random(seed)
+        texts = [FIRST] * 10
+        for _ in range(60):
+            between = re.split(r"\b(?:null|true|false)\b", random_object(rng))
+            for _ in range(20):
+                text = "".join(rng.choice(scalars) + one for one in between[1:])
+                text = between[0] + text
+                texts.append(damaged(rng, text) if rng.random() < 0.1 else text)
+        path = write(tmp_path / "in.jsonl", "\n".join(texts))
+        found = read_spec(ReadSpec(Files(path, key=KEY, skip_malformed=True), Purpose.RECORDS))
+        expected = [key_of(one, Purpose.RECORDS) for text in texts for one in objects_in(text)]
+        assert found.keys == list(filter(None, expected)), seed
+        assert len(found.malformed) == expected.count(None) > 20, seed
+
+
+@pytest.mark.parametrize("scalars", [MOST_SCALARS - 1, MOST_SCALARS, MOST_SCALARS + 1])
+def test_lines_with_about_as_many_scalars_as_a_template_holds(tmp_path, scalars):
+    records = [{"l": [0] * (scalars - 1), "a": number} for number in range(3)]
+    path = write(tmp_path / "in.jsonl", "\n".join(map(json.dumps, records)))
+    assert read(path, key="a").keys == [b"0", b"1", b"2"]
+
+
+def test_long_escaped_strings_side_by_side_agree_with_the_json_module(tmp_path, rounds):
+    pieces = ["\n", "\\", '"', "é", "😀", "x", "plain " * 3, "long " * 30]
+    for seed in range(2 * rounds):
+        rng = random.Random(seed)
+        texts = ["".join(rng.choices(pieces, k=rng.randrange(40))) for _ in range(600)]
+        pairs = list(zip(texts[::2], texts[1::2], strict=True))
+        records = (json.dumps({"a": a, "b": b}, ensure_ascii=seed % 2) for a, b in pairs)
+        found = read(write(tmp_path / "in.jsonl", "\n".join(records)), key=["a", "b"])
+        assert found.keys == [(a.encode(), b.encode()) for a, b in pairs], seed
 
 
 def test_items_agree_with_the_json_module(tmp_path, rounds):

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from freqbeam.algorithms.arrays import Bytes, Integers, Offsets, Positions
+from freqbeam.algorithms.arrays import Bytes, Integers, Offsets, Positions, Word
 from freqbeam.algorithms.kernels.compilation import helper, kernel
+from freqbeam.algorithms.kernels.words import ONE, ZERO, trailing_zeros, u64
 from freqbeam.dataio.formats.text.spans import (
     CR,
     LF,
@@ -19,6 +20,7 @@ from freqbeam.dataio.formats.text.spans import (
     find,
     find_end,
     is_blank,
+    matches,
     past_line_end,
 )
 from freqbeam.dataio.formats.text.window import Window
@@ -106,13 +108,13 @@ def _follow(
         elif state == AFTER_BACKSLASH:
             state = QUOTED
             at += 1
-        elif data[at] == LF or data[at] == cr:
+        elif data[u64(at)] == LF or data[u64(at)] == cr:
             state = FIELD_START
             line_end = at
             if first_only:
                 break
             at += 1
-        elif data[at] == QUOTE and state != BARE:
+        elif data[u64(at)] == QUOTE and state != BARE:
             state = QUOTED
             at += 1
         else:
@@ -148,6 +150,23 @@ def _unescape(data: Bytes, start: int, end: int, escape: int) -> tuple[int, int]
     return first, to
 
 
+@helper
+def _next_end(
+    data: Bytes, at: int, filled: int, delimiter: int, lone_cr: bool, ahead: Word
+) -> tuple[int, Word]:
+    """`find_end` for one bare field after another, which share a comparison of LANES bytes.
+
+    `ahead` has the `matches` from `at` on that are left of the last comparison, or is ZERO. The
+    second result is the same for the byte after the end.
+    """
+    if not ahead:
+        ahead = matches(data, at, delimiter, LF, CR)
+    size = trailing_zeros(ahead)
+    if ahead and at + size < filled and data[u64(at + size)] != CR:
+        return at + size, ahead >> u64(size) >> ONE
+    return find_end(data, at, filled, delimiter, lone_cr), ZERO
+
+
 @kernel
 def _scan(
     data: Bytes,
@@ -170,25 +189,27 @@ def _scan(
     while at < stop and row + 1 < len(bounds):
         width = 0
         fault = 0
+        ahead = ZERO
         while True:
             slot = slots[width] if width < len(slots) else -1
-            if quotes and at < filled and data[at] == QUOTE:
+            if quotes and at < filled and data[u64(at)] == QUOTE:
                 start = at + 1
                 end, escaped = _closing_quote(data, start, filled, escape)
                 at = find_end(data, end + 1, filled, delimiter, lone_cr)
+                ahead = ZERO
                 if at != end + 1:
                     fault = UNCLOSED if end == filled else STRAY_QUOTE
                 if escaped and slot >= 0:
                     start, end = _unescape(data, start, end, escape)
             else:
                 start = at
-                end = find_end(data, at, filled, delimiter, lone_cr)
+                end, ahead = _next_end(data, at, filled, delimiter, lone_cr, ahead)
                 at = end
             if slot >= 0:
                 starts[slot, row] = start
                 ends[slot, row] = end
             width += 1
-            if at == filled or data[at] != delimiter:
+            if at == filled or data[u64(at)] != delimiter:
                 break
             at += 1
         # In a file of one column, spaces are a value.

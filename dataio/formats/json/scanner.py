@@ -11,6 +11,8 @@ import numpy as np
 from freqbeam.algorithms.arrays import Bytes, Integers, Mask, Offsets, Positions
 from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.algorithms.kernels.memory import copy
+from freqbeam.algorithms.kernels.words import u64
+from freqbeam.dataio.formats.json.template import MOST_SCALARS, new_template, note, read_by_template
 from freqbeam.dataio.formats.json.tokens import (
     ARRAY,
     CLOSE_ARRAY,
@@ -44,6 +46,7 @@ FAULTS = {
 
 _NOT_SEEN = -1  # in place of the start of a value
 _UNWANTED = -1  # in place of the length of a path that no wanted name begins with
+_FIRST_CREDIT = 8  # how many more lines may fail to fit a template than do fit one
 _A = ord("A")
 _Z = ord("Z")
 
@@ -81,7 +84,7 @@ def scan(
     types = np.zeros(starts.shape, np.uint8)
     path = np.empty(wanted.shape[1], np.uint8)
     stack = np.empty((MAX_DEPTH, 3), np.int64)
-    scratch = path, stack, np.zeros_like(lengths)
+    scratch = path, stack, np.zeros_like(lengths), new_template()
     _scan(data, bounds, line_ends, wanted, lengths, *scratch, outcomes, starts, ends, types)
     if outcomes.any():
         ends[:, outcomes != READ] = ABSENT
@@ -149,6 +152,7 @@ def _scan(
     path: Bytes,
     stack: Integers,
     routes: Integers,
+    template: Integers,
     outcomes: Integers,
     starts: Positions,
     ends: Positions,
@@ -160,13 +164,31 @@ def _scan(
     has a bit for the length of the path to each enclosing object. It tells those two apart when a
     second `a` replaces the first, and all that was in it. `routes` has that of each value found,
     and `stack` has each enclosing container's closing bracket, length of path and route.
+
+    Each line that is scanned in full becomes the template for those after it. Templates are given
+    up once they have failed more often than they have fitted.
     """
+    has_template = False
+    origin = 0  # where the template's line begins
+    scalars = 0
+    credit = _FIRST_CREDIT
     for row in range(len(line_ends)):
         end = line_ends[row]
+        if has_template and credit > 0:
+            if read_by_template(
+                data, bounds[row], end, template, origin, scalars, starts, ends, types, row
+            ):
+                outcomes[row] = READ
+                credit += 1
+                continue
+            credit -= 1
         at = skip_space(data, bounds[row], end)
-        if at == end or data[at] != OPEN_OBJECT:
+        if at == end or data[u64(at)] != OPEN_OBJECT:
             outcomes[row] = BLANK if at == end else NOT_OBJECT
             continue
+        has_template = True
+        origin = bounds[row]
+        scalars = 0
         outcome = INVALID
         depth = 1
         closer = CLOSE_OBJECT
@@ -179,7 +201,7 @@ def _scan(
             at = skip_space(data, at, end)
             if at == end:
                 break
-            if data[at] == closer:
+            if data[u64(at)] == closer:
                 at += 1
                 depth -= 1
                 opened = False
@@ -187,7 +209,7 @@ def _scan(
                     at = skip_space(data, at, end)
                     if at == end:
                         outcome = READ
-                    elif data[at] == OPEN_OBJECT:
+                    elif data[u64(at)] == OPEN_OBJECT:
                         outcome = FOLLOWED
                     break
                 closer = stack[depth, 0]
@@ -195,18 +217,18 @@ def _scan(
                 route = stack[depth, 2]
                 continue
             if not opened:
-                if data[at] != COMMA:
+                if data[u64(at)] != COMMA:
                     break
                 at = skip_space(data, at + 1, end)
 
             length = _UNWANTED
             slot = -1
             if closer == CLOSE_OBJECT:
-                if at == end or data[at] != QUOTE:
+                if at == end or data[u64(at)] != QUOTE:
                     break
                 at, start, stop = string(data, at + 1, end)
                 at = end if at < 0 else skip_space(data, at, end)
-                if at == end or data[at] != COLON:
+                if at == end or data[u64(at)] != COLON:
                     break
                 at = skip_space(data, at + 1, end)
                 if prefix != _UNWANTED and prefix + stop - start < len(path):
@@ -215,6 +237,7 @@ def _scan(
                     slot = _slot(path, length, wanted, lengths)
                     bit = 1 << (length & 63)
                     if all_routes & bit:  # this member may replace an object that held values
+                        has_template = False
                         for inner in range(len(lengths)):
                             is_inside = routes[inner] & bit and wanted[inner, length] == DOT
                             if is_inside and _begins_with(path, length, wanted, inner):
@@ -224,15 +247,19 @@ def _scan(
             if at == end:
                 break
 
-            opened = data[at] == OPEN_OBJECT or data[at] == OPEN_ARRAY
+            opened = data[u64(at)] == OPEN_OBJECT or data[u64(at)] == OPEN_ARRAY
             if opened:
                 start = at
-                stop = OBJECT if data[at] == OPEN_OBJECT else ARRAY
+                stop = OBJECT if data[u64(at)] == OPEN_OBJECT else ARRAY
                 value_type = 0
+                has_template &= slot < 0
             else:
-                at, start, stop, value_type = scalar(data, at, end)
-                if at < 0:
+                past, start, stop, value_type = scalar(data, at, end)
+                if past < 0:
                     break
+                note(template, scalars, at, past, slot)
+                scalars += 1
+                at = past
             if slot >= 0:
                 starts[slot, row] = start
                 ends[slot, row] = stop
@@ -255,3 +282,5 @@ def _scan(
                     prefix = length + 1
                     route |= 1 << (length & 63)
         outcomes[row] = outcome
+        note(template, scalars, end, end, -1)
+        has_template &= outcome == READ and scalars <= MOST_SCALARS

@@ -4,8 +4,9 @@ import numpy as np
 
 from freqbeam.algorithms.arrays import Bytes
 from freqbeam.algorithms.kernels.compilation import helper
-from freqbeam.algorithms.kernels.memory import copy
-from freqbeam.dataio.formats.text.spans import CR, QUOTE, SPACE, TAB, find
+from freqbeam.algorithms.kernels.memory import CHUNK, LANES, address, copy, copy_bytes
+from freqbeam.algorithms.kernels.words import ONE, trailing_zeros, u64
+from freqbeam.dataio.formats.text.spans import CR, QUOTE, SPACE, TAB, find, matches
 from freqbeam.dataio.keys.gather import ABSENT
 from freqbeam.dataio.model.batch import Kind
 
@@ -53,7 +54,7 @@ def kind_of(types: int) -> Kind:
 
 @helper
 def skip_space(data: Bytes, at: int, end: int) -> int:
-    while at < end and (data[at] == SPACE or data[at] == TAB or data[at] == CR):
+    while at < end and data[u64(at)] in (SPACE, TAB, CR):
         at += 1
     return at
 
@@ -62,7 +63,7 @@ def skip_space(data: Bytes, at: int, end: int) -> int:
 def _skip_digits(data: Bytes, at: int, end: int) -> int:
     """Past one digit or more; -1 if there is none."""
     start = at
-    while at < end and _ZERO <= data[at] <= _NINE:
+    while at < end and _ZERO <= data[u64(at)] <= _NINE:
         at += 1
     return at if at > start else -1
 
@@ -70,11 +71,11 @@ def _skip_digits(data: Bytes, at: int, end: int) -> int:
 @helper
 def _code_unit(data: Bytes, at: int, end: int) -> int:
     """The value of the escape `\\uXXXX` at `at`; negative if there is none."""
-    if at + 6 > end or data[at] != BACKSLASH or data[at + 1] != _U:
+    if at + 6 > end or data[u64(at)] != BACKSLASH or data[u64(at + 1)] != _U:
         return -1
     unit = 0
     for digit in range(at + 2, at + 6):
-        unit = unit << 4 | _HEX_DIGITS[data[digit]]
+        unit = unit << 4 | _HEX_DIGITS[data[u64(digit)]]
     return unit
 
 
@@ -94,41 +95,81 @@ def _put_utf8(data: Bytes, to: int, code: int) -> int:
 
 
 @helper
-def _escaped_string(data: Bytes, at: int, end: int) -> tuple[int, int, int]:
-    """Unescapes a string into the window's second half. It returns what `string` does.
+def _closing_quote(data: Bytes, at: int, end: int) -> int:
+    """The index of the next quote that no backslash escapes, or else `end`."""
+    while True:
+        quote = find(data, at, end, QUOTE, QUOTE, QUOTE)
+        first_backslash = quote
+        while first_backslash > at and data[u64(first_backslash - 1)] == BACKSLASH:
+            first_backslash -= 1
+        if quote == end or (quote - first_backslash) % 2 == 0:
+            return quote
+        at = quote + 1
+
+
+@helper
+def _put_escaped(data: Bytes, to: int, at: int, stop: int) -> tuple[int, int]:
+    """Writes what the escape at `at` stands for. Gives the next `to`, or -1, and the next `at`.
 
     Half of a surrogate pair comes out as invalid UTF-8, which is refused if it is in a key.
     """
-    first = at + len(data) // 2
-    to = first
-    while True:
-        plain = find(data, at, end, QUOTE, BACKSLASH, BACKSLASH) - at
-        copy(data, to, data, at, plain)
-        at += plain
-        to += plain
-        if at < end and data[at] == QUOTE:
-            return at + 1, first, to
-        if at + 1 < end and _ESCAPES[data[at + 1]]:
-            data[to] = _ESCAPES[data[at + 1]]
-            at += 2
-            to += 1
-            continue
-        code = _code_unit(data, at, end)
-        if code < 0:
-            return -1, first, to
-        at += 6
-        low = _code_unit(data, at, end)
-        if 0xD800 <= code < 0xDC00 and 0xDC00 <= low < 0xE000:
+    byte = _ESCAPES[data[u64(at + 1)]]
+    if byte:
+        data[u64(to)] = byte
+        return to + 1, at + 2
+    code = _code_unit(data, at, stop)
+    if code < 0:
+        return -1, at
+    at += 6
+    if 0xD800 <= code < 0xDC00:
+        low = _code_unit(data, at, stop)
+        if 0xDC00 <= low < 0xE000:
             code = 0x10000 + ((code - 0xD800) << 10) + low - 0xDC00
             at += 6
-        to = _put_utf8(data, to, code)
+    return _put_utf8(data, to, code), at
+
+
+@helper
+def _unescape(data: Bytes, to: int, at: int, stop: int) -> int:
+    """Writes the value of the string `data[at:stop]` at `to`. Gives the index past it, or -1.
+
+    It overwrites no more than `stop - at` bytes, since the next string's value may lie there.
+    """
+    for block in range(at, stop, LANES):
+        backslashes = matches(data, block, BACKSLASH, BACKSLASH, BACKSLASH)
+        while backslashes:
+            escape = block + trailing_zeros(backslashes)
+            backslashes &= backslashes - ONE
+            if at <= escape < stop:
+                if escape + CHUNK <= stop:
+                    copy_bytes(address(data, to), address(data, at), escape - at)
+                else:
+                    copy(data, to, data, at, escape - at)
+                to, at = _put_escaped(data, to + escape - at, escape, stop)
+                if to < 0:
+                    return -1
+    copy(data, to, data, at, stop - at)
+    return to + stop - at
+
+
+@helper
+def _escaped_string(data: Bytes, at: int, end: int) -> tuple[int, int, int]:
+    """Unescapes a string into the window's second half. It returns what `string` does."""
+    first = at + len(data) // 2
+    stop = _closing_quote(data, at, end)
+    if stop == end:
+        return -1, first, first
+    last = _unescape(data, first, at, stop)
+    if last < 0:
+        return -1, first, first
+    return stop + 1, first, last
 
 
 @helper
 def string(data: Bytes, at: int, end: int) -> tuple[int, int, int]:
     """From just inside a string: the index past it, or -1, and the span of its value."""
     stop = find(data, at, end, QUOTE, BACKSLASH, BACKSLASH)
-    if stop < end and data[stop] == QUOTE:
+    if stop < end and data[u64(stop)] == QUOTE:
         return stop + 1, at, stop
     return _escaped_string(data, at, end)
 
@@ -158,19 +199,19 @@ def _word(data: Bytes, start: int, end: int) -> tuple[int, int]:
 @helper
 def _bare_value(data: Bytes, start: int, end: int) -> tuple[int, int]:
     """The index past the number or word at `start`, or -1, and its type."""
-    first = start + (data[start] == _MINUS)
+    first = start + (data[u64(start)] == _MINUS)
     at = _skip_digits(data, first, end)
     if at < 0:
         return _word(data, start, end)
     whole = at
-    if data[first] == _ZERO and at > first + 1:
+    if data[u64(first)] == _ZERO and at > first + 1:
         return -1, _TEXT
-    if at < end and data[at] == DOT:
+    if at < end and data[u64(at)] == DOT:
         at = _skip_digits(data, at + 1, end)
-    if 0 <= at < end and data[at] | LOWER_CASE == _E:
-        signed = at + 1 < end and (data[at + 1] == _PLUS or data[at + 1] == _MINUS)
+    if 0 <= at < end and data[u64(at)] | LOWER_CASE == _E:
+        signed = at + 1 < end and (data[u64(at + 1)] == _PLUS or data[u64(at + 1)] == _MINUS)
         at = _skip_digits(data, at + 1 + signed, end)
-    minus_zero = first > start and data[first] == _ZERO
+    minus_zero = first > start and data[u64(first)] == _ZERO
     is_integer = at == whole and not minus_zero and _fits_int64(data, first, at - first)
     return at, _INTEGER if is_integer else _TEXT
 
@@ -178,7 +219,7 @@ def _bare_value(data: Bytes, start: int, end: int) -> tuple[int, int]:
 @helper
 def scalar(data: Bytes, at: int, end: int) -> tuple[int, int, int, int]:
     """The index past the scalar at `at`, or -1, the span of its value, and its type."""
-    if data[at] == QUOTE:
+    if data[u64(at)] == QUOTE:
         past, start, stop = string(data, at + 1, end)
         return past, start, stop, _TEXT
     past, value_type = _bare_value(data, at, end)

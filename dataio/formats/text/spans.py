@@ -5,9 +5,10 @@ A scanner copies nothing. It notes where each value starts and ends, and `gather
 
 import numpy as np
 
-from freqbeam.algorithms.arrays import Bytes, Offsets, Positions
+from freqbeam.algorithms.arrays import Bytes, Offsets, Positions, Word
 from freqbeam.algorithms.kernels.compilation import helper, kernel
-from freqbeam.algorithms.kernels.memory import LANES, first_lane
+from freqbeam.algorithms.kernels.memory import LANES, matching_lanes
+from freqbeam.algorithms.kernels.words import ONE, ZERO, trailing_zeros, u64
 from freqbeam.dataio.formats.text.window import Window
 
 LF = ord("\n")
@@ -18,16 +19,27 @@ TAB = ord("\t")
 
 
 @helper
+def matches(data: Bytes, at: int, a: int, b: int, c: int) -> Word:
+    """A bit for each a, b or c among the next LANES bytes, or as many as the array has."""
+    if at + LANES <= len(data):
+        return matching_lanes(data, at, a, b, c)
+    found = ZERO
+    for lane in range(len(data) - at):
+        byte = data[u64(at + lane)]
+        if byte in (a, b, c):
+            found |= ONE << u64(lane)
+    return found
+
+
+@helper
 def find(data: Bytes, at: int, end: int, a: int, b: int, c: int) -> int:
     """The index of the first a, b or c in `data[at:end]`, or else `end`."""
-    while at < end and at + LANES <= len(data):
-        lane = first_lane(data, at, a, b, c)
-        if lane < LANES:
-            return min(at + lane, end)
+    while at < end:
+        found = matches(data, at, a, b, c)
+        if found:
+            return min(at + trailing_zeros(found), end)
         at += LANES
-    while at < end and data[at] != a and data[at] != b and data[at] != c:
-        at += 1
-    return min(at, end)
+    return end
 
 
 @helper
@@ -38,7 +50,7 @@ def find_end(data: Bytes, at: int, filled: int, delimiter: int, lone_cr: bool) -
     """
     while True:
         at = find(data, at, filled, delimiter, LF, CR)
-        if at + 1 >= filled or data[at] != CR or lone_cr or data[at + 1] == LF:
+        if at + 1 >= filled or data[u64(at)] != CR or lone_cr or data[u64(at + 1)] == LF:
             return at
         at += 1
 
@@ -46,9 +58,9 @@ def find_end(data: Bytes, at: int, filled: int, delimiter: int, lone_cr: bool) -
 @helper
 def past_line_end(data: Bytes, at: int, filled: int, final: bool) -> int:
     """Where the line after the one that ends at `at` begins; -1 if that takes more data."""
-    if at == filled or (at + 1 == filled and data[at] == CR):
+    if at == filled or (at + 1 == filled and data[u64(at)] == CR):
         return filled if final else -1
-    return at + 2 if data[at] == CR and data[at + 1] == LF else at + 1
+    return at + 2 if data[u64(at)] == CR and data[u64(at + 1)] == LF else at + 1
 
 
 @kernel
@@ -65,8 +77,9 @@ def _find_lines(
     count = 0
     bounds[0] = at
     while at < stop and count + 1 < len(bounds):
-        ends[count] = find_end(data, at, filled, LF, lone_cr)
-        at = past_line_end(data, ends[count], filled, final)
+        end = find_end(data, at, filled, LF, lone_cr)
+        ends[count] = end
+        at = past_line_end(data, end, filled, final)
         if at < 0:
             break
         count += 1
@@ -86,7 +99,7 @@ def find_lines(window: Window, lone_cr: bool = False) -> tuple[Positions, Positi
 
 @helper
 def is_blank(data: Bytes, at: int, end: int) -> bool:
-    while at < end and (data[at] == SPACE or data[at] == TAB):
+    while at < end and (data[u64(at)] == SPACE or data[u64(at)] == TAB):
         at += 1
     return at == end
 
