@@ -55,8 +55,9 @@ class Selected(NamedTuple):
       records: those that stay, in the form that `elements` names.
       matches: a row for each dropped record, in the same form, with the columns `file`, `row`,
         `id`, `reason`, `match_file`, `match_row`, `match_id` and `similarity`.
-      top_keys: one list of `(n-gram, records)`, for the n-grams that removed the most records.
-        As with `matches`, it is None unless it was asked for.
+      top_keys: one list of `(key, count)`, for the keys with the largest counts. With `tokens` it
+        has `(n-gram, records)`, for the n-grams that removed the most records. As with `matches`,
+        it is None unless it was asked for.
 
     Example:
       >>> visits = Files("visits.csv", key="url")
@@ -148,8 +149,6 @@ class _Select(Transform):
             matches=self._matches,
             nearness=self._nearness(),
         )
-        if self._top and not selecting.top_ngrams:
-            raise OptionError("`top` lists the n-grams that removed records, so it needs `tokens`")
         consumer = SelectRecords(selecting, _AsArrow(selection.added_column))
         tell = functools.partial(_tell_notes, selecting)
         outputs = begin | RunSelection(selecting, consumer, tell, _MatchesAsArrow())
@@ -167,8 +166,8 @@ class _Select(Transform):
             selected = selected._replace(matches=matches | _MatchElements(matching, self._elements))
         if self._top:
             (totals,) = outputs[TOTALS]
-            listing = beam.Map(_top_ngrams, len(source.columns) > 1)
-            selected = selected._replace(top_keys=totals | "List n-grams" >> listing)
+            listing = beam.Map(_top_keys, selecting, len(source.columns) > 1)
+            selected = selected._replace(top_keys=totals | "List top keys" >> listing)
         return selected
 
 
@@ -277,8 +276,8 @@ class FilterRecords(_Select):
       max_overlap: with `tokens` in `files` and a reference, the share of a record's n-grams that
         the reference may have.
       overlap_column: the name under which to add that share.
-      top: with `tokens`, also list so many of the n-grams that removed the most records. The
-        output is then a Selected.
+      top: also list so many of the keys with the largest counts or, with `tokens`, of the n-grams
+        that removed the most records. The output is then a Selected.
       files, keep_missing, against, count_column, matches, id, elements: as for Deduplicate.
       passes, seed, absent_error, fingerprint_bits, expected_keys, exchange: the same.
 
@@ -313,9 +312,11 @@ class FilterRecords(_Select):
         expected_keys: int | None = None,
         exchange: Exchange = "auto",
     ) -> None:
-        if min_count is None and max_count is None and against is None:
-            raise OptionError("FilterRecords needs `min_count`, `max_count` or `against`")
         super().__init__(files, locals())
+        if against is None and not self._selection.reads_counts:
+            raise OptionError(
+                "FilterRecords needs `min_count`, `max_count`, `count_column` or `against`"
+            )
 
 
 class CountRecords(_Select):
@@ -411,15 +412,16 @@ def _sample_schemas(source: BlockSource, selection: Selection) -> list[pa.Schema
     return [with_counts(batch[:0], selection.added_column, added).schema for batch in samples]
 
 
-def _top_ngrams(totals: Tally, is_composite: bool) -> list[tuple[Any, int]]:
-    """Each n-gram as text or, if the key has several columns, as a tuple of texts."""
+def _top_keys(totals: Tally, selecting: SelectionJob, is_composite: bool) -> list[tuple[Any, int]]:
+    """Each key or n-gram as text or, if the key has several columns, as a tuple of texts."""
 
     def text(part: bytes | None) -> str | None:
         return None if part is None else part.decode(errors="surrogateescape")
 
+    top = Overlap.of(totals).top if selecting.top_ngrams else selecting.top_keys(totals)
     return [
-        (tuple(map(text, split_composite(key or b""))) if is_composite else text(key), records)
-        for records, key in Overlap.of(totals).top.best
+        (tuple(map(text, split_composite(key or b""))) if is_composite else text(key), count)
+        for count, key in top.best
     ]
 
 

@@ -38,6 +38,7 @@ from freqbeam.transforms.engine.matches.collecting import Matching
 from freqbeam.transforms.engine.matches.rows import MatchColumns
 from freqbeam.transforms.engine.near.outcome import near_notes, near_summary
 from freqbeam.transforms.engine.near.search import Search
+from freqbeam.transforms.engine.outputs.fates import WITH_THEIR_RECORDS
 from freqbeam.transforms.engine.outputs.selected_records import SelectionJob
 from freqbeam.transforms.engine.passes.accounting import require
 from freqbeam.transforms.engine.selection.running import RunSelection, SelectRecords
@@ -135,6 +136,8 @@ class _Result:
         if output.keep_ids:
             stored = totals.get(IdsKept).keys
             kept = totals.get(KeyFates).kept - totals.get(RecordFates).near
+            if self.selecting.judge.rules.tokens:
+                kept = totals.get(KeyFates, WITH_THEIR_RECORDS).kept
             require(stored, kept, "the keys of the stored ids", "those kept")
 
     def _summary(self, totals: Tally) -> dict[str, Any]:

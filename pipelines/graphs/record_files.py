@@ -70,7 +70,7 @@ class RecordFiles:
         ):
             for judged in batches:
                 if self.output.keep_ids:
-                    ids.append(judged.keys.ids_at(judged.keys.are_kept))
+                    ids.append(self.judge.ids_staying(judged, block.tally))
                 if not self.output.has_records:
                     kept.written += int(np.count_nonzero(judged.kept))
                 elif self.output.write_dropped:

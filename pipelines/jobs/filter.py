@@ -19,10 +19,6 @@ class FilterOptions(RecordOptions):
     def __post_init__(self) -> None:
         if not self.against and not self.selection.reads_counts:
             raise OptionError("give `min_count`, `max_count`, `count_column` or `against`")
-        if self.records.keep_ids and self.files.tokens:
-            raise OptionError(
-                "`keep_ids` stores the keys that stay, and `tokens` gives a record many"
-            )
         super().__post_init__()
 
 

@@ -6,10 +6,11 @@ import apache_beam as beam
 import duckdb
 import pytest
 from apache_beam.testing.util import assert_that, equal_to
-from harness import error_of, result_of
-from record_support import CROWDED, files_of, rows_of, write
+from harness import error_of, result_of, write_lines
+from record_support import CROWDED, files_of, lines_of, rows_of, write
 
 import freqbeam as fq
+from freqbeam.algorithms.cost import sizing
 from freqbeam.pipelines import LocalRunner
 from freqbeam.transforms import Deduplicate, Files
 
@@ -97,4 +98,21 @@ def test_the_ids_that_a_filter_stores_stand_for_its_records(pages, tmp_path):
     result_of("filter", pages, "--key", "k", "--against", common, "--output", tmp_path / "rest")
     query = f"select id from '{pages}' qualify count(*) over (partition by k) < 3 order by id"
     assert ids_in(tmp_path / "rest") == [id for (id,) in duckdb.sql(query).fetchall()]
-    assert "--tokens" in error_of(*job, "--key", "text", "--tokens", "words", status=2)
+
+
+@pytest.mark.parametrize("is_small", [True, False])
+def test_stored_ngrams_are_all_those_of_the_records_that_stay(tmp_path, monkeypatch, is_small):
+    monkeypatch.chdir(tmp_path)
+    if not is_small:
+        monkeypatch.setattr(sizing, "SHARED_CELLS_LIMIT", 0)
+    write_lines(tmp_path / "test.txt", ["a b x"])
+    write_lines(tmp_path / "monday.txt", ["a b c d", "b x y", "z"])
+    write_lines(tmp_path / "tuesday.txt", ["a b", "x y", "q c d", "b x", "z"])
+    pairs = ["--tokens", "words", "--ngrams", 2]
+    stored = result_of(
+        *("filter", "monday.txt", *pairs, "--against", "test.txt", "--max-overlap", 0.4),
+        *("--keep-ids", "--format", "none", "--output", "monday"),
+    )
+    assert (stored["kept"], stored["ids"]["count"]) == (2, 3)
+    result_of("filter", "tuesday.txt", *pairs, "--against", "monday", "--output", "tuesday")
+    assert lines_of(tmp_path / "tuesday") == ["x y", "b x", "z"]

@@ -12,7 +12,6 @@ from record_support import CROWDED, rows_of
 
 from freqbeam import filter as filter_records
 from freqbeam.algorithms.cost import sizing
-from freqbeam.algorithms.errors import OptionError
 from freqbeam.dataio.keys import record_keys
 from freqbeam.pipelines import LocalRunner
 from freqbeam.transforms import Files, FilterRecords
@@ -102,7 +101,8 @@ def test_the_python_call_sends_no_text_unless_it_is_asked_for_a_list(corpus):
     assert [(top["key"], top["count"]) for top in listed["top_keys"]] == corpus.ranked[:10]
 
 
-def test_the_transform(corpus):
+def test_the_transform(corpus, tmp_path):
+    words = write_lines(tmp_path / "words.txt", "abb")
     chats = Files(corpus.chats, key="messages[].content", **RULES)
     against = Files(corpus.quiz, key=FIELDS)
     with beam.Pipeline(LocalRunner()) as pipeline:
@@ -111,5 +111,5 @@ def test_the_transform(corpus):
         )
         assert_that(selected.records, equal_to(corpus.kept), label="records")
         assert_that(selected.top_keys, equal_to([corpus.ranked[:3]]), label="top")
-    with pytest.raises(OptionError, match="needs `tokens`"):
-        _ = beam.Pipeline(LocalRunner()) | FilterRecords(corpus.chats, min_count=2, top=3)
+        counted = pipeline | "Words" >> FilterRecords(words, count_column="n", top=1)
+        assert_that(counted.top_keys, equal_to([[("b", 2)]]), label="top keys")

@@ -158,6 +158,8 @@ def test_keys_that_all_weigh_nothing_are_described(tmp_path):
     assert "weight        0\n" in freqbeam(*job, "--skip-malformed").out
     assert lines_of(tmp_path / "out") == ["k,w", "a,0", "a,0"]
     assert freqbeam("report", "out", "--output", "page.html").status == 0
+    write_lines(tmp_path / "in.csv", ["k,w", f"a,{2**63 - 1}"])
+    assert "below 2^63 - 1" in error_of(*job, "--overwrite")
 
 
 def test_the_transforms(tmp_path):
@@ -165,16 +167,13 @@ def test_the_transforms(tmp_path):
     files = Files("in.parquet", key="k", weight="w")
     counted = f"SELECT id, {TOTAL} AS total, min(id) OVER (PARTITION BY k) AS first FROM t"
     form = {"count_column": "total", "elements": "dicts"}
-    blocks = [table[:30], table[30:]]
-    cases = {
-        "total > 2": FilterRecords(files, min_count=3, **form),
-        "id = first": Deduplicate.FromBlocks(
-            [0, 1], blocks.__getitem__, key="k", weight="w", **form
-        ),
-    }
+    read = [table[:30], table[30:]].__getitem__
     with beam.Pipeline(LocalRunner()) as pipeline:
-        for condition, transform in cases.items():
-            records = pipeline | condition >> transform
+        filtered = pipeline | FilterRecords(files, min_count=3, top=2, **form)
+        top = "SELECT k, sum(w) AS total FROM t GROUP BY k ORDER BY total DESC, k LIMIT 2"
+        assert_that(filtered.top_keys, equal_to([ask(table, top)]))
+        firsts = pipeline | Deduplicate.FromBlocks([0, 1], read, key="k", weight="w", **form)
+        for condition, records in [("total > 2", filtered.records), ("id = first", firsts)]:
             pairs = records | f"{condition}: pairs" >> beam.Map(lambda r: (r["id"], r["total"]))
             expected = ask(table, f"SELECT id, total FROM ({counted}) WHERE {condition}")
             assert_that(pairs, equal_to(expected), label=f"{condition}: check")

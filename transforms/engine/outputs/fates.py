@@ -25,6 +25,8 @@ from freqbeam.transforms.engine.outputs.consumer import AnnotatedBatch
 from freqbeam.transforms.engine.outputs.key_weights import weights_of
 
 Fates = Bytes  # a Fate for each key or record
+# The scope of the KeyFates of n-grams that stay because their records do.
+WITH_THEIR_RECORDS = 1
 
 
 class JudgedKeys(NamedTuple):
@@ -141,6 +143,15 @@ class Judge:
                 judged = self._judge_records(annotated.batch, JudgedKeys.joined(run), tally)
                 yield judged._replace(near=near)
                 run = []
+
+    def ids_staying(self, judged: JudgedRecords, tally: Tally) -> Ids:
+        """The ids of the keys that stay. An n-gram stays if its record does."""
+        keys = judged.keys
+        if not self.rules.tokens:
+            return keys.ids_at(keys.are_kept)
+        stay = judged.kept[keys.origins]
+        tally.add(KeyFates(kept=int(np.count_nonzero(stay))), WITH_THEIR_RECORDS)
+        return keys.ids_at(stay)
 
     def removed_units(self, judged: JudgedRecords) -> tuple[WholeRecords, Mask]:
         """The records with only their removed units in the field, and which were shortened."""

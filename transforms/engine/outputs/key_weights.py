@@ -13,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from freqbeam.algorithms.arrays import Integers, Mask
+from freqbeam.algorithms.errors import InputError
 from freqbeam.algorithms.exact.annotation import Place
 from freqbeam.algorithms.exact.layers import Top
+from freqbeam.algorithms.exact.ranking import NO_CEILING
 from freqbeam.algorithms.exact.selection import Selection
 from freqbeam.algorithms.table.statistics import Statistics
 from freqbeam.dataio.model.batch import Batch
@@ -45,6 +47,8 @@ class _WeightPlusOne(Grouping):
 
     def keys(self, batch: Batch, seed: int, *, per_record: bool = False) -> Keys:
         if batch.weights is not None:
+            if batch.weights.max(initial=0) >= NO_CEILING:
+                raise InputError("where records are given back, a weight must be below 2^63 - 1")
             batch = dataclasses.replace(batch, weights=batch.weights + np.uint64(1))
         return super().keys(batch, seed, per_record=per_record)
 

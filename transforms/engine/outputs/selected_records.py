@@ -27,8 +27,14 @@ from freqbeam.transforms.engine.audit.output_figures import (
 )
 from freqbeam.transforms.engine.audit.read_figures import KeysLookedUp
 from freqbeam.transforms.engine.audit.tally import Tally
+from freqbeam.transforms.engine.audit.top_figures import TopKeys
 from freqbeam.transforms.engine.outputs.fates import Judge
-from freqbeam.transforms.engine.outputs.key_weights import check_weights, weighted_groupings
+from freqbeam.transforms.engine.outputs.key_weights import (
+    RECORDS,
+    WEIGHTS,
+    check_weights,
+    weighted_groupings,
+)
 from freqbeam.transforms.engine.outputs.small_reference import (
     is_small,
 )
@@ -113,6 +119,10 @@ class SelectionJob(NamedTuple):
             weight=weight,
             top_weights=top if is_weighted else 0,
         )
+
+    def top_keys(self, totals: Tally) -> TopKeys:
+        """The keys with the largest counts, in a job that does not cut n-grams."""
+        return totals.get(TopKeys, RECORDS if self.weight is None else WEIGHTS)
 
     def check(self, totals: Tally) -> None:
         """Proves that each record met one fate, that the counts agree, and that none was lost."""
