@@ -6,7 +6,6 @@ read `commands/count.py` first.
 
 import argparse
 import contextlib
-import gc
 import importlib
 import logging
 import sys
@@ -58,8 +57,7 @@ def run() -> None:
     process.tune()
     with signals.as_interrupts():
         status = main(sys.argv[1:])
-    gc.freeze()  # spares the exit a last collection
-    sys.exit(status)
+    process.leave(status)
 
 
 def main(argv: Sequence[str]) -> int:
