@@ -85,11 +85,11 @@ def kernel(function: Function) -> Function:
 
 def start_numba() -> None:
     """Loads what Numba needs to run any kernel. The first one would otherwise wait for that."""
-    _nothing()
+    _nothing(np.empty(0))  # for an array, it also imports `numpy.ma`
 
 
 @kernel
-def _nothing() -> None:
+def _nothing(_array: NDArray[Any]) -> None:
     pass
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import apache_beam as beam
 from apache_beam.pvalue import AsSingleton
@@ -21,7 +21,6 @@ from freqbeam.pipelines.graphs.publishing import (
     of_this_run,
     run_and_publish,
 )
-from freqbeam.pipelines.graphs.sketch import SketchBesideCount
 from freqbeam.pipelines.graphs.summary import histogram_summary
 from freqbeam.pipelines.launch.runner import Runner
 from freqbeam.transforms.engine.audit.output_figures import RowsMade, StoredTable
@@ -40,6 +39,9 @@ from freqbeam.transforms.engine.passes.groupings import Grouping
 from freqbeam.transforms.engine.passes.job import Job, Needs
 from freqbeam.transforms.tables import stage_table_shard, table_summary
 
+if TYPE_CHECKING:
+    from freqbeam.pipelines.graphs.sketch import SketchBesideCount
+
 
 def count(
     source: FileSource,
@@ -47,7 +49,7 @@ def count(
     method: Method,
     runner: Runner,
     *,
-    sketch: SketchBesideCount | None = None,
+    sketch: "SketchBesideCount | None" = None,
     extra: Mapping[str, Any] | None = None,
 ) -> dict[str, Any] | None:
     """Returns the summary, with `extra` added, or None if the job is still running elsewhere."""
@@ -77,7 +79,7 @@ def count(
     return run_and_publish(build, publication, runner, source)
 
 
-def _needs(source: FileSource, output: CountOutput, sketch: SketchBesideCount | None) -> Needs:
+def _needs(source: FileSource, output: CountOutput, sketch: "SketchBesideCount | None") -> Needs:
     reread = None
     if output.has_rows:
         reread = "rows"

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 from typing import TYPE_CHECKING, BinaryIO, Self
 
 from freqbeam.dataio.model.files import Files
@@ -13,6 +14,13 @@ from freqbeam.pipelines.launch.quiet import runner_muted
 
 if TYPE_CHECKING:
     from freqbeam.pipelines.launch.runner import Runner
+
+# These lead to most of what a worker runs. A fork that lacked them would import them again.
+_SHARED_WITH_WORKERS = (
+    "freqbeam.dataio.source.opening",
+    "freqbeam.pipelines.graphs.publishing",
+    "freqbeam.pipelines.graphs.summary",
+)
 
 
 class JobContext:
@@ -63,6 +71,8 @@ class JobContext:
         runner = Runner(placement.flags, wait=placement.wait, use_cache=placement.cache)
         if self._mute_runner and not runner.is_local:
             self._stack.enter_context(runner_muted())
+        for module in _SHARED_WITH_WORKERS:
+            importlib.import_module(module)
         self._stack.enter_context(runner.with_processes())
         return runner
 

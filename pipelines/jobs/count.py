@@ -100,12 +100,15 @@ def count(
     def publish(folder: str) -> Summary | None:
         from freqbeam.pipelines.graphs.count import count as count_keys
         from freqbeam.pipelines.graphs.groups import count_groups
-        from freqbeam.pipelines.graphs.sketch import SketchBesideCount
 
         output = dataclasses.replace(rows, folder=folder)
         if rows.by:
             return count_groups(source, output, options.method, context.runner, extra=extra)
-        beside = SketchBesideCount(source, sketch) if sketch else None
+        beside = None
+        if sketch:
+            from freqbeam.pipelines.graphs.sketch import SketchBesideCount
+
+            beside = SketchBesideCount(source, sketch)
         return count_keys(
             source, output, options.method, context.runner, sketch=beside, extra=extra
         )

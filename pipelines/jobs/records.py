@@ -94,14 +94,15 @@ def select(
 ) -> Published | Submitted:
     """Gives back the records that the selection keeps. `extra` is added to the summary."""
     destination.check_destination(options.output, context)
-    files = context.readable(options.files, options.output)
-    against = options.reference
-    if against is not None:
-        against = context.readable(against, options.output)
+    # Before the workers are forked, so that they need not import these too.
     from freqbeam.dataio.source.opening import open_records
     from freqbeam.pipelines.graphs.dedup import select_records
     from freqbeam.transforms.engine.near.opening import nearness_of, open_texts
 
+    files = context.readable(options.files, options.output)
+    against = options.reference
+    if against is not None:
+        against = context.readable(against, options.output)
     selection = options.selection
     carried = selection.carried
     matched_by = options.records.id_columns if options.records.write_matches else None

@@ -19,7 +19,7 @@ from freqbeam.dataio.model import progress
 from freqbeam.pipelines.launch.common import failures
 from freqbeam.pipelines.launch.common.engine import Build, Engine
 from freqbeam.pipelines.launch.machine import process
-from freqbeam.pipelines.launch.on_cores.engine import CoresEngine
+from freqbeam.pipelines.launch.on_cores.engine import CoresEngine, QuickOptions
 
 # Runners as `_short_name` spells them.
 _OUR_ENGINE = "cores"
@@ -118,7 +118,7 @@ class Runner:
     @functools.cached_property
     def _engine(self) -> Engine:
         if self._name == _OUR_ENGINE:
-            return CoresEngine(self._options(), use_cache=self._use_cache)
+            return CoresEngine(QuickOptions(self._flags), use_cache=self._use_cache)
         from freqbeam.pipelines.launch.local import BeamEngine
 
         return BeamEngine(self._options(), use_cache=self._use_cache)

@@ -1,6 +1,7 @@
 """The engine that commands run on by default, and the Beam runner of one of its jobs."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 
 import apache_beam as beam
@@ -20,6 +21,17 @@ from freqbeam.transforms.engine.passes.scan import BlockReader, Scan
 
 # The launcher holds a locator for each pair of pieces, and a worker holds one piece's chunks.
 _MOST_PIECES = 1024
+
+
+class QuickOptions(PipelineOptions):
+    """Options that make each of their views once. All views share their values.
+
+    Beam asks for a view several times for each transform, and would build a parser each time.
+    """
+
+    @functools.lru_cache(64)  # noqa: B019
+    def view_as(self, cls: type[PipelineOptions]) -> PipelineOptions:
+        return super().view_as(cls)
 
 
 class CoresEngine(Engine):

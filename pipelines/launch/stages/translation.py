@@ -14,6 +14,7 @@ from apache_beam.transforms.window import GlobalWindows
 from freqbeam.algorithms.errors import OptionError
 from freqbeam.pipelines.launch.stages import functions
 from freqbeam.pipelines.launch.stages.steps import Channel, Group, RoundRobin, Transformer
+from freqbeam.transforms.engine.base import Step
 from freqbeam.transforms.engine.passes.splits import Split
 from freqbeam.transforms.engine.side_inputs import InOnePlace
 
@@ -138,7 +139,8 @@ class _Translator(PipelineVisitor):
     def _process(self, applied: AppliedPTransform, streams: list[Stream]) -> list[Node]:
         fn = applied.transform.fn
         label = applied.full_label
-        _check_supported(fn, label)
+        if not isinstance(fn, Step):  # ours are known to run, and the check is slow
+            _check_supported(fn, label)
         if provider := functions.restriction_provider(fn):
             coder = TupleCoder([_coder(applied.inputs[0]), provider.restriction_coder()])
             split = functions.Process(functions.SplitRestrictions(provider))

@@ -1,0 +1,61 @@
+"""What keeps a command's start and end short must not change what it does."""
+
+import json
+import subprocess
+import sys
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import DirectOptions, TypeOptions
+from harness import freqbeam_process, write_lines
+
+from freqbeam.pipelines.launch.on_cores.engine import QuickOptions
+
+LEAVING = """
+import atexit, threading, time
+from freqbeam.pipelines.launch.machine import process
+
+class Garbage:
+    def __del__(self):
+        print("freed", flush=True)
+
+garbage = Garbage()
+atexit.register(print, "first handler", end="")
+threading.Thread(target=lambda: (time.sleep(0.05), print("thread"))).start()
+process.leave(3)
+"""
+LIST_WORKERS_IMPORTS = """
+import os, sys
+launcher = os.getpid()
+
+def note(event, details):
+    if event == "import" and os.getpid() != launcher:
+        os.write(2, f"{details[0]}\\n".encode())
+
+sys.addaudithook(note)
+"""
+
+
+def test_leaving_waits_for_threads_and_exit_handlers_and_frees_nothing():
+    done = subprocess.run([sys.executable, "-c", LEAVING], capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr) == (3, "thread\nfirst handler", "")
+
+
+def test_a_pipeline_has_its_own_copy_of_quick_options():
+    options = QuickOptions(["--direct_num_workers=3"])
+    options.view_as(TypeOptions).pipeline_type_check = False
+    copied = beam.Pipeline(beam.runners.PipelineRunner(), options).options
+    assert copied.view_as(TypeOptions) is copied.view_as(TypeOptions)
+    assert not copied.view_as(TypeOptions).pipeline_type_check
+    copied.view_as(DirectOptions).direct_num_workers = 5
+    assert copied.get_all_options()["direct_num_workers"] == 5
+    assert options.view_as(DirectOptions).direct_num_workers == 3
+
+
+def test_workers_inherit_the_readers_and_the_passes(tmp_path):
+    keys = write_lines(tmp_path / "keys.txt", "aab")
+    flags = "--direct_num_workers=2", "--json"
+    done = freqbeam_process("count", keys, *flags, prelude=LIST_WORKERS_IMPORTS, text=True)
+    assert json.loads(done.stdout)["distinct"] == 2
+    imported = done.stderr.split()
+    assert "freqbeam.transforms.tables" in imported  # which shows that the list is made
+    assert not [name for name in imported if ".engine.passes" in name or ".source" in name]
