@@ -1,6 +1,6 @@
 """Puts keys to the largest counts, as their blocks are read again."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
 import apache_beam as beam
@@ -8,11 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from freqbeam.algorithms.arrays import Integers, Positions
+from freqbeam.algorithms.arrays import Integers, Mask, Positions
 from freqbeam.algorithms.exact.annotation import Annotator, Place
 from freqbeam.algorithms.exact.layers import ANY_BLOCK
+from freqbeam.algorithms.keys.canonical import canonical, split_composite
 from freqbeam.algorithms.table.statistics import largest
-from freqbeam.dataio.keys.spelling import to_key_buffer
+from freqbeam.dataio.keys.spelling import plain, to_key_buffer, value_offsets
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.audit.top_figures import CountAndKey, TopCandidates, TopKeys
 from freqbeam.transforms.engine.base import OutputTypes
@@ -24,6 +25,9 @@ from freqbeam.transforms.engine.outputs.consumer import (
 from freqbeam.transforms.engine.passes.job import Job
 from freqbeam.transforms.engine.passes.splits import BlockSummary
 
+_FEW_TIES = 16  # ranking one row in so many costs no more than comparing them all
+_SAMPLE_STRIDE = 256  # the rows that fill an empty list, so that there is a key to beat
+
 
 class _Bounds(NamedTuple):
     """The least and the greatest count that a top key can have, as far as is known."""
@@ -34,32 +38,95 @@ class _Bounds(NamedTuple):
 
 def noting_top_keys(block: AnnotatedBlock, min_count: int = 1) -> Iterator[AnnotatedBatch]:
     """The block's batches. Any top keys in those that are taken go into its tally."""
-    limit = block.top.size
-    by_grouping = _bounds(block, min_count)
+    lists = {
+        grouping: _TopList(block, grouping, bounds)
+        for grouping, bounds in _bounds(block, min_count).items()
+    }
     for annotated in block.batches:
-        for grouping, bounds in by_grouping.items():
-            if grouping not in annotated.keys:
-                continue
-            best = _best_of_batch(annotated.keys[grouping], bounds, limit)
-            if not best:
-                continue
-            block.tally.add(TopKeys(limit, best), grouping)
-            so_far = block.tally.get(TopKeys, grouping).best
-            if len(so_far) == limit:
-                count_to_beat, _ = so_far[-1]
-                by_grouping[grouping] = bounds._replace(least=max(bounds.least, count_to_beat))
+        for grouping, top_list in lists.items():
+            if grouping in annotated.keys:
+                top_list.offer(annotated.keys[grouping])
         yield annotated
 
 
-def _best_of_batch(keys: AnnotatedKeys, bounds: _Bounds, limit: int) -> list[CountAndKey]:
-    counts = keys.annotation.total
-    rows = np.flatnonzero(counts >= bounds.least)
-    rows = rows[(counts[rows] <= bounds.most) & (keys.annotation.place[rows] != Place.REPEAT)]
-    if not len(rows):
-        return []
-    rows = rows[largest(counts[rows], limit)]
-    ranked = ranked_keys([column.take(rows) for column in keys.columns], counts[rows], limit)
-    return [(int(counts[rows[at]]), key) for at, key in ranked]
+class _TopList:
+    """A block's best keys so far for one grouping, which it keeps in the block's tally."""
+
+    def __init__(self, block: AnnotatedBlock, grouping: int, bounds: _Bounds) -> None:
+        self._tally = block.tally
+        self._limit = block.top.size
+        self._grouping = grouping
+        self._bounds = bounds
+        self._to_beat: CountAndKey | None = None  # the last of a full list
+
+    def offer(self, keys: AnnotatedKeys) -> None:
+        counts = keys.annotation.total
+        least = self._to_beat[0] if self._to_beat else self._bounds.least
+        rows = np.flatnonzero(counts >= least)
+        is_first = keys.annotation.place[rows] != Place.REPEAT.value
+        rows = rows[is_first & (counts[rows] <= self._bounds.most)]
+        rows = rows[largest(counts[rows], self._limit)]
+        if len(rows) > max(self._limit, len(counts) // _FEW_TIES):
+            rows = self._without_losing_ties(keys, rows)
+        self._add(keys, rows)
+
+    def _without_losing_ties(self, keys: AnnotatedKeys, rows: Positions) -> Positions:
+        """Compares the keys where they lie, which costs far less than ranking them."""
+        if not self._to_beat:
+            self._add(keys, rows[::_SAMPLE_STRIDE])
+        if not self._to_beat:
+            return rows
+        count, key = self._to_beat
+        has_more = keys.annotation.total[rows] > count
+        return rows[has_more | _may_precede(keys.columns, key)[rows]]
+
+    def _add(self, keys: AnnotatedKeys, rows: Positions) -> None:
+        if not len(rows):
+            return
+        counts = keys.annotation.total[rows]
+        ranked = ranked_keys([column.take(rows) for column in keys.columns], counts, self._limit)
+        best = [(int(counts[at]), key) for at, key in ranked]
+        self._tally.add(TopKeys(self._limit, best), self._grouping)
+        so_far = self._tally.get(TopKeys, self._grouping).best
+        if len(so_far) == self._limit:
+            self._to_beat = so_far[-1]
+
+
+def _may_precede(columns: Sequence[pa.Array], key: bytes | None) -> Mask:
+    """Marks at least the rows whose canonical keys come before this one."""
+    if key is not None and len(columns) == 1:
+        return _holds(pc.less, columns[0], key)
+    if key is not None:
+        parts = split_composite(key)
+        if len(parts) == len(columns) and canonical(tuple(parts)) == key:
+            return _precede_by_parts(columns, parts)
+    return np.ones(len(columns[0]), np.bool_)
+
+
+def _precede_by_parts(columns: Sequence[pa.Array], parts: Sequence[bytes | None]) -> Mask:
+    """As in a composite key: a null part is first, and then a part's length comes before it."""
+    column = plain(columns[0])
+    part = parts[0]
+    is_null = column.is_null().to_numpy(zero_copy_only=False)
+    if part is None:
+        precedes = np.zeros(len(column), np.bool_)
+        ties = is_null
+    else:
+        lengths = np.diff(value_offsets(column)).astype(np.uint32).byteswap()
+        length = np.uint32(len(part)).byteswap()  # its lowest byte is written first
+        is_close = (lengths == length) & _holds(pc.less_equal, column, part)
+        precedes = is_null | (lengths < length) | is_close
+        ties = _holds(pc.equal, column, part) if is_close.any() else is_close
+    if len(columns) > 1 and ties.any():
+        tied = np.flatnonzero(ties)
+        precedes[tied] = _precede_by_parts([other.take(tied) for other in columns[1:]], parts[1:])
+    return precedes
+
+
+def _holds(comparison: Callable[..., pa.Array], column: pa.Array, value: bytes) -> Mask:
+    """Where the comparison with the value holds, which it never does for null."""
+    holds = comparison(column, pa.scalar(value, pa.binary()))
+    return holds.fill_null(False).to_numpy(zero_copy_only=False)
 
 
 class TopKeysOnly:
