@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from freqbeam.algorithms.kernels.compilation import kernel
 from freqbeam.algorithms.kernels.memory import CHUNK, address, copy_bytes, with_slack
 from freqbeam.algorithms.kernels.words import u64
-from freqbeam.dataio.keys.spelling import to_key_buffer
+from freqbeam.dataio.keys.spelling import value_offsets
 
 ABSENT = -1  # the end of a span that stands for null
+_BINARY_TYPES = (pa.binary(), pa.large_binary())
 
 
 class Spans(NamedTuple):
@@ -33,10 +34,13 @@ def gather(data: NDArray[np.uint8], starts: NDArray[np.int64], ends: NDArray[np.
 
 def take(column: pa.Array, rows: NDArray[np.int64]) -> pa.Array:
     """`column.take(rows)`, which for a binary array with no nulls takes Arrow twice as long."""
-    if column.type != pa.binary() or column.null_count:
+    if column.type not in _BINARY_TYPES or column.null_count or column.nbytes >= 2**31:
         return column.take(rows)
-    data, offsets, _ = to_key_buffer([column])
-    return gather(data, offsets[rows], offsets[rows + 1])
+    data = np.frombuffer(column.buffers()[2] or b"", np.uint8)
+    offsets = value_offsets(column)
+    starts = offsets[rows].astype(np.int64, copy=False)
+    ends = offsets[rows + 1].astype(np.int64, copy=False)
+    return gather(data, starts, ends).cast(column.type)
 
 
 def gather_all(parts: Sequence[Spans]) -> pa.Array:

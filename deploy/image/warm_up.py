@@ -21,7 +21,7 @@ COUNT, SELECT = f"count --output counts {SMALL}", f"--output records {SMALL}"
 COMMANDS = [
     f"{COUNT} keys.txt",
     f"{COUNT} keys.txt --passes 1",
-    f"{COUNT} keys.txt --passes 3",
+    f"{COUNT} keys.txt --passes 3 --sort count",
     f"{COUNT} keys.txt --passes 5 --exchange routed",
     f"{COUNT} keys.csv --key text --key number",
     f"{COUNT} keys.csv --key text --by number",

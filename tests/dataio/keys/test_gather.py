@@ -50,9 +50,10 @@ def test_too_many_bytes_for_one_array():
 
 @pytest.mark.parametrize("extra", [[], [None]], ids=["no nulls", "a null"])
 @pytest.mark.parametrize("count", [0, 1, 300])
-def test_take_gives_what_arrow_gives_on_a_slice(extra, count):
+@pytest.mark.parametrize("type_", [pa.binary(), pa.large_binary()], ids=str)
+def test_take_gives_what_arrow_gives_on_a_slice(extra, count, type_):
     rng = np.random.default_rng(count)
     values = [rng.bytes(rng.choice([0, 3, 200])) for _ in range(100)] + extra
-    column = pa.array(values, pa.binary())[7:]
+    column = pa.array(values, type_)[7:]
     rows = rng.integers(len(column), size=count)
     assert take(column, rows).equals(column.take(rows))

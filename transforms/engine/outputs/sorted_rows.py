@@ -19,12 +19,13 @@ from typing import NamedTuple
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from apache_beam.pvalue import AsSingleton
 
 from freqbeam.algorithms.exact.ranking import Ranking
 from freqbeam.algorithms.table.statistics import Statistics
 from freqbeam.dataio.formats.common.rows import Rows
+from freqbeam.dataio.keys.gather import take
+from freqbeam.dataio.keys.ordering import order_of
 from freqbeam.transforms.engine.audit.ledger import Account, Receipt
 from freqbeam.transforms.engine.audit.output_figures import RangeRows, RowsMade
 from freqbeam.transforms.engine.audit.read_figures import PassMetrics
@@ -65,7 +66,7 @@ from freqbeam.transforms.engine.side_inputs import as_side_inputs
 
 RANGE_BYTES = 48 << 20
 _RUN_BYTES = 48 << 20
-_ELEMENT_BYTES = 4 << 20
+_ELEMENT_BYTES = 1 << 20  # so small that most lie in one range, and need no encoding again
 _FEWEST_SAMPLES = 1000
 _MOST_SAMPLES = 10**6
 _ROWS_PER_SAMPLE = 10_000
@@ -157,11 +158,10 @@ class Sort(NamedTuple):
 
     def apply(self, rows: pa.Table) -> pa.Table:
         """The rows in order, up to the limit."""
-        *keys, count = rows.column_names
-        order = [(key, "ascending") for key in keys]
-        if self.by_count:
-            order.insert(0, (count, "descending"))
-        return rows.take(pc.sort_indices(rows.combine_chunks(), order)[: self.limit])
+        *keys, count = (column.combine_chunks() for column in rows.columns)
+        counts = count.to_numpy()
+        order = order_of([-counts, *keys] if self.by_count else keys, self.limit)
+        return row_table([take(key, order) for key in keys], counts[order])
 
     def key(self, rows: pa.Table, row: int, prefix: int | None = None) -> SortKey:
         """A row as a value that Python compares, with at most `prefix` bytes of each part."""
@@ -202,7 +202,7 @@ class SortedRuns:
         return contextlib.nullcontext(RowTarget(add, finish))
 
     def _send(self, run: pa.Table, rows: RowSet, all_rows: int) -> Outputs:
-        """Outputs a sample of a sorted run, and then the run in elements of a few megabytes."""
+        """Outputs a sample of a sorted run, and then the run in elements of about a megabyte."""
         yield beam.TaggedOutput("samples", self._sample(run, rows.grouping, all_rows))
         rows_each = max(1, len(run) * _ELEMENT_BYTES // run.nbytes)
         for start in range(0, len(run), rows_each):
@@ -254,8 +254,9 @@ class _Cut(Step):
         step = self._sort.step
         tally = Tally().add(Receipt.of([run]), Account.RECEIVED, step)
         sizes = Tally()
-        for number, rows in self._stretches(decode_rows([run]), boundaries.keys.get(grouping, ())):
-            partial = Partial(encode_rows(rows))
+        whole = decode_rows([run])
+        for number, rows in self._stretches(whole, boundaries.keys.get(grouping, ())):
+            partial = run if len(rows) == len(whole) else Partial(encode_rows(rows))
             sizes.add(RangeRows(len(rows)), grouping, number)
             tally.add(Receipt.of([partial]), Account.SENT, step + 1)
             yield beam.TaggedOutput("partials", (grouping << _RANGE_BITS | number, partial))
