@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 from harness import error_of, read_counts, result_of, write_lines
 
-from freqbeam.transforms.engine.passes import kept_keys
+from freqbeam.transforms.engine.passes import kept_keys, scan
 
 KEYS = [f"agent {key:03}" for key in random.Random(0).choices(range(200), k=40_000)]
 COUNTS = collections.Counter(KEYS)
@@ -131,3 +131,27 @@ def test_kept_keys_that_differ_from_the_records_fail_the_job(tmp_path, source, m
     error = error_of("count", source, "--output", tmp_path / "out", *IN_BLOCKS)
     assert "are not those that it read" in error
     assert not (tmp_path / "out" / "summary.json").exists()
+
+
+@pytest.mark.parametrize("by", [(), ("--by", "half", "--per-group", 1000)])
+def test_a_batch_of_repeats_is_added_up_at_once(tmp_path, monkeypatch, by):
+    monkeypatch.setattr(kept_keys.sizing, "room_for_kept_keys", lambda *sizes: 0)
+    sorted_ids = []
+    count_ids = scan.count_ids
+
+    def spy(batches):
+        sorted_ids.append(sum(len(ids.high) for ids in batches))
+        return count_ids(batches)
+
+    monkeypatch.setattr(scan, "count_ids", spy)
+    keys = [None if key.endswith("7") else key for key in KEYS]
+    halves = [str(key)[-1] < "5" for key in keys]
+    pq.write_table(
+        pa.table({"k": keys, "half": halves}), tmp_path / "in.parquet", use_dictionary=False
+    )
+    out = tmp_path / "out"
+    flags = "--key", "k", "--format", "parquet", "--no-cache", "--fingerprint-bits", 2
+    result_of("count", tmp_path / "in.parquet", "--output", out, *flags, *by)
+    rows = pq.read_table(sorted(out.glob("*-*.parquet"))).to_pylist()
+    assert {row["k"]: row["count"] for row in rows} == collections.Counter(keys)
+    assert 0 < max(sorted_ids) < len(keys) / 10

@@ -9,13 +9,16 @@ import pyarrow as pa
 
 from freqbeam.algorithms.arrays import Mask, Words
 from freqbeam.algorithms.exact.blocks import Ids
+from freqbeam.algorithms.kernels.repeats import rows_stood_for
 from freqbeam.algorithms.keys.canonical import KeyBuffer
 from freqbeam.algorithms.keys.hashing import hash_keys
 from freqbeam.algorithms.table.sorted_counts import exact_sum
+from freqbeam.dataio.keys.gather import take
 from freqbeam.dataio.keys.spelling import plain, to_key_buffer
 from freqbeam.dataio.model.batch import Batch
 
 _ID_BYTES = 16
+_TRIAL_ROWS = 4096  # so many show whether a batch's keys repeat much
 
 
 class Keys(NamedTuple):
@@ -38,6 +41,15 @@ class Keys(NamedTuple):
         if self.ids.weights is None:
             return int(np.count_nonzero(nulls))
         return exact_sum(self.ids.weights[nulls])
+
+    def with_few_repeats(self) -> "Keys":
+        """Most keys once, each weighing as much as the number of rows that it stands for."""
+        high, low, _ = self.ids
+        counts = rows_stood_for(high, low)
+        rows = np.flatnonzero(counts != 0)
+        columns = [take(column, rows) for column in self.columns]
+        groups = [take(column, rows) for column in self.groups]
+        return Keys(columns, Ids(high[rows], low[rows], counts[rows]), self.longest, groups)
 
 
 def holding_null(columns: Sequence[pa.Array]) -> Mask:
@@ -73,10 +85,17 @@ class Grouping:
     def keys(self, batch: Batch, seed: int, *, per_record: bool = False) -> Keys:
         """The batch's keys for this histogram.
 
-        Unless `per_record`, the values of a dictionary stand in for its rows, with weights.
+        Unless `per_record`, one key may stand for many equal ones, with a weight.
         """
         if batch.ids:
             return Keys([], Ids(*batch.ids), 0)
+        keys = self._all_keys(batch, seed, per_record)
+        if not per_record and _are_mostly_repeats(keys.ids):
+            return keys.with_few_repeats()
+        return keys
+
+    def _all_keys(self, batch: Batch, seed: int, per_record: bool) -> Keys:
+        """A key for each record or, unless `per_record`, for each value of a dictionary."""
         columns = list(batch.columns)
         if self.columns and batch.only_column is None:
             columns = [columns[at] for at in self.columns]
@@ -104,6 +123,14 @@ class Grouping:
         buffer = to_key_buffer(columns)
         high, low = hash_keys(buffer, seed)
         return Keys(columns, Ids(high, low, weights), _longest(buffer))
+
+
+def _are_mostly_repeats(ids: Ids) -> bool:
+    """Whether it pays to add up equal keys at once, and so spare all later steps their repeats."""
+    if ids.weights is not None or len(ids.high) < _TRIAL_ROWS:
+        return False
+    counts = rows_stood_for(ids.high[:_TRIAL_ROWS], ids.low[:_TRIAL_ROWS])
+    return int(np.count_nonzero(counts)) <= _TRIAL_ROWS // 2
 
 
 def _values_and_counts(column: pa.DictionaryArray) -> tuple[pa.Array, Words]:
