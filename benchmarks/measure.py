@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import glob
 import itertools
 import json
 import os
@@ -27,17 +28,19 @@ class Measurement:
     """Seconds, bytes of resident memory, and the JSON that the command printed.
 
     `memory` counts a page once. `resident` counts it for each process that shares it.
+    `temporary` is the most disk that the command's nameless files took.
     """
 
     wall: float
     cpu: float
     memory: float
     resident: float
+    temporary: float
     answer: dict[str, Any]
 
     @classmethod
     def median(cls, runs: Sequence[Self]) -> Self:
-        names = "wall", "cpu", "memory", "resident"
+        names = "wall", "cpu", "memory", "resident", "temporary"
         medians = {name: statistics.median(getattr(run, name) for run in runs) for name in names}
         return cls(**medians, answer=runs[0].answer)
 
@@ -66,6 +69,7 @@ def measure(command: Sequence[object], environment: Mapping[str, str] = {}) -> M
         cpu=max(usage.ru_utime + usage.ru_stime, sum(tree.cpu.values())),
         memory=max(_own_peak(usage), tree.peak_memory),
         resident=max(_own_peak(usage), tree.peak_resident),
+        temporary=tree.peak_temporary,
         answer=json.loads(printed[printed.index(b"{") :]) if b"{" in printed else {},
     )
 
@@ -77,6 +81,17 @@ def _own_peak(usage: resource.struct_rusage) -> int:
     return 0
 
 
+def _nameless_bytes(pid: int) -> int:
+    """The disk that a process's open but deleted files take. Only Linux shows it."""
+    total = 0
+    for path in glob.glob(f"/proc/{pid}/fd/*"):
+        with contextlib.suppress(OSError):
+            status = os.stat(path)
+            if status.st_nlink == 0:
+                total += 512 * status.st_blocks
+    return total
+
+
 class _TreeWatcher(threading.Thread):
     """The kernel reports the peak of one process only, so a tree's is sampled."""
 
@@ -85,6 +100,7 @@ class _TreeWatcher(threading.Thread):
         self._root = psutil.Process(pid)
         self._stopped = threading.Event()
         self.peak_memory = self.peak_resident = 0
+        self.peak_temporary = 0
         self.cpu: dict[int, float] = {}
 
     def run(self) -> None:
@@ -101,6 +117,7 @@ class _TreeWatcher(threading.Thread):
                     shares = sum(process.memory_full_info().pss for process in tree)
                     self.peak_memory = max(self.peak_memory, shares)
                 self.peak_resident = max(self.peak_resident, resident)
+                self.peak_temporary = max(self.peak_temporary, _nameless_bytes(self._root.pid))
                 self.cpu |= {process.pid: sum(process.cpu_times()[:2]) for process in tree}
 
     def stop(self) -> None:

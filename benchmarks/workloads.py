@@ -72,7 +72,7 @@ def _vocabulary() -> tuple[pa.Array, NDArray[np.float64]]:
     return pa.Array.from_buffers(pa.string(), len(ranks), buffers), frequencies / frequencies[-1]
 
 
-def _sentences(lengths: Values) -> pa.Array:
+def sentences(lengths: Values) -> pa.Array:
     """Each has so many words, drawn independently."""
     words, frequencies = _vocabulary()
     drawn = frequencies.searchsorted(np.random.default_rng(lengths[:8]).random(lengths.sum()))
@@ -116,10 +116,14 @@ class Workload:
 
     def arrays(self) -> Iterator[pa.Array]:
         """The keys of each file."""
+        return map(self.key_of, self.values())
+
+    def values(self) -> Iterator[Values]:
+        """The numbers that those keys are made from."""
         size = self.rows // self.files
         for number in range(self.files):
             rng = np.random.default_rng(number)
-            yield self.key_of(self.draw(rng, number * size, size, self.rows))
+            yield self.draw(rng, number * size, size, self.rows)
 
 
 def _write_parquet(path: Path, table: pa.Table) -> None:
@@ -182,6 +186,7 @@ WORKLOADS = {
         Workload("tail-avro", 20_000_000, _tail, format="avro"),
         Workload("tail-100m", 100_000_000, _tail, has_hosts=True),
         dataclasses.replace(_DUP, name="dup-100m", rows=100_000_000),
+        Workload("tail-1b", 1_000_000_000, _tail, files=800),
         Workload("integers-100m", 100_000_000, _tail, _integers),
         dataclasses.replace(_CORPUS, name="corpus-x10", rows=10_000_000, files=160),
         dataclasses.replace(_CORPUS, name="test-set", rows=10_000, files=1),
@@ -191,7 +196,7 @@ WORKLOADS = {
         dataclasses.replace(_DOCS, name="docs-parquet", format="parquet"),
         dataclasses.replace(_DOCS, name="docs-x10", rows=10_000_000, files=160),
         Workload(
-            "text", 3_200_000, lambda rng, _, size, __: rng.integers(5, 45, size), _sentences, "txt"
+            "text", 3_200_000, lambda rng, _, size, __: rng.integers(5, 45, size), sentences, "txt"
         ),
     )
 }

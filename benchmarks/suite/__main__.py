@@ -35,7 +35,7 @@ class Result(NamedTuple):
         ratio = time_ratio(self.ours, self.theirs)
         seconds = [f"{run.wall:.1f}" for run in (ours, theirs)]
         megabytes = [f"{run.memory / 1e6:,.0f}" for run in (ours, theirs)]
-        return [self.job.name, *seconds, ratio, *megabytes]
+        return [self.job.name, *seconds, ratio, *megabytes, f"{ours.temporary / 1e6:,.0f}"]
 
 
 def main() -> None:
@@ -53,7 +53,8 @@ def main() -> None:
         results.append(_race(job, args.scale, args.repeats))
         print(" | ".join(results[-1].row()), file=sys.stderr)
 
-    header = ["job", "freqbeam s", "DuckDB s", "time over DuckDB's", "freqbeam MB", "DuckDB MB"]
+    header = ["job", "freqbeam s", "DuckDB s", "time over DuckDB's"]
+    header += ["freqbeam MB", "DuckDB MB", "temporary MB"]
     print(table(header, [result.row() for result in results]))
     mean = statistics.geometric_mean(result.ratio for result in results)
     print(f"\nThe geometric mean of the {len(results)} ratios is {mean:.2f}.")

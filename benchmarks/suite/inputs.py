@@ -1,4 +1,4 @@
-"""The suite's inputs: a generated web log, and Linux's source, each in several formats."""
+"""The suite's inputs: a generated web log, generated articles, and Linux's source."""
 
 import dataclasses
 import gzip
@@ -14,16 +14,17 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from benchmarks import linux
-from benchmarks.workloads import ROOT, WORKLOADS
+from benchmarks.workloads import ROOT, WORKLOADS, sentences
 
 _FILES = 16
+_ARTICLES = 100_000
 _NEW_YEAR = 1_767_225_600
 _STATUSES = {200: 0.85, 301: 0.04, 304: 0.04, 404: 0.04, 500: 0.02, 503: 0.01}
 
 
 @dataclasses.dataclass(frozen=True)
 class Input:
-    """`data` is `log` or `linux`, and `format` is the end of its files' names."""
+    """`data` is `log`, `articles` or `linux`, and `format` is the end of its files' names."""
 
     data: str
     format: str
@@ -50,7 +51,7 @@ class Input:
         if self.format != "parquet":
             made = dataclasses.replace(self, format="parquet").folder(scale)
             return map(pq.read_table, sorted(made.iterdir()))
-        return _log(scale) if self.data == "log" else _linux(scale)
+        return {"log": _log, "articles": _articles, "linux": _linux}[self.data](scale)
 
 
 def _log(scale: float) -> Iterator[pa.Table]:
@@ -79,6 +80,21 @@ def _log(scale: float) -> Iterator[pa.Table]:
 
 def _user_agent(number: int) -> str:
     return f"Mozilla/5.0 (X11; Linux x86_64) Gecko/20100101 Firefox/{number // 4}.{number % 4}"
+
+
+def _articles(scale: float) -> Iterator[pa.Table]:
+    """Texts of about 200 words. Many differ from another in their last word alone.
+
+    So any two are very near or very far, and every sound method finds the same near-duplicates.
+    """
+    size = round(_ARTICLES * scale)
+    rng = np.random.default_rng(2)
+    bodies = sentences(rng.integers(150, 250, size)).take(rng.integers(0, size, size))
+    ids = pa.array(np.arange(size))
+    texts = pc.binary_join_element_wise(bodies, ids.cast(pa.string()), " ")
+    articles = pa.table({"id": ids, "text": texts})
+    for rows in np.array_split(np.arange(size), _FILES):
+        yield articles.take(rows)
 
 
 def _every(scale: float) -> int:

@@ -61,6 +61,30 @@ _FORMATS = {
 _LOG = Input("log", "parquet")
 _WORDS = "string_split(replace(replace(line, chr(9), ' '), chr(12), ' '), ' ')"
 
+# The usual MinHash, with freqbeam's 21 bands of 6, and a check against each band's first record.
+_MIN_HASHES = [f"min(hash(xor(ngram, hash({number}))))" for number in range(21 * 6)]
+_BANDS = [f"hash({', '.join(_MIN_HASHES[band::21])})" for band in range(21)]
+_WITHOUT_NEAR_DUPLICATES = f"""
+    WITH sets AS MATERIALIZED (
+        SELECT id, list_distinct([
+            hash(words[i], words[i + 1], words[i + 2], words[i + 3], words[i + 4])
+            FOR i IN range(1, len(words) - 3)
+        ]) AS ngrams
+        FROM (SELECT id, list_transform(string_split(text, ' '), lambda word: hash(word)) AS words
+              FROM records)
+    ), bands AS (
+        SELECT id, unnest([{", ".join(_BANDS)}]) AS band
+        FROM (SELECT id, unnest(ngrams) AS ngram FROM sets) GROUP BY id
+    ), candidates AS (
+        SELECT DISTINCT id, min(id) OVER (PARTITION BY band) AS first FROM bands QUALIFY first < id
+    ), checked AS (
+        SELECT own.id, len(list_intersect(own.ngrams, other.ngrams)) AS shared,
+               len(own.ngrams) + len(other.ngrams) AS sizes
+        FROM candidates JOIN sets own USING (id) JOIN sets other ON other.id = first
+    )
+    SELECT * FROM records
+    WHERE id NOT IN (SELECT id FROM checked WHERE shared >= 0.8 * (sizes - shared))"""
+
 JOBS = [
     *(
         _count(f"count URLs, {_FORMATS[format]}", Input("log", format), "url")
@@ -118,6 +142,14 @@ JOBS = [
     *(
         _dedup(f"dedup Linux's files, {_FORMATS[format]}", Input("linux", format), "text")
         for format in ("jsonl", "jsonl.gz", "jsonl.zst", "parquet")
+    ),
+    Job(
+        "dedup near-duplicate articles",
+        Input("articles", "parquet"),
+        "dedup --key text --near 0.8",
+        _WITHOUT_NEAR_DUPLICATES,
+        "id, text",
+        "records",
     ),
     _lines("count Linux's lines", Input("linux", "txt")),
     Job(
