@@ -112,7 +112,7 @@ def _read_keys(
             yield from batches
             continue
         for run in alike_runs(loaded):
-            batches = _read_joined(spec, Joined(run)) if may_join and len(run) > 1 else []
+            batches = _read_joined(spec, Joined(run), run) if may_join and len(run) > 1 else []
             if batches:
                 yield from batches
                 continue
@@ -127,10 +127,12 @@ def _read_joined_lines(spec: ReadSpec, files: Sequence[InputFile]) -> list[Batch
         joined = JoinedLines.of(open_reader(spec, file) for file in files)
     except InputError:
         return []
-    return _read_joined(spec, joined) if joined else []
+    return _read_joined(spec, joined, files) if joined else []
 
 
-def _read_joined(spec: ReadSpec, joined: Joined | JoinedLines) -> list[Batch]:
+def _read_joined(
+    spec: ReadSpec, joined: Joined | JoinedLines, files: Sequence[InputFile]
+) -> list[Batch]:
     """The files' batches, or none if anything is amiss: only a read of each can say where."""
     try:
         reader = open_reader(spec, joined.stored)
@@ -146,7 +148,10 @@ def _read_joined(spec: ReadSpec, joined: Joined | JoinedLines) -> list[Batch]:
             batches += to_batches(reader, selection, (), dataclasses.replace(records, whole=None))
     except InputError:
         return []
-    return [] if any(batch.malformed for batch in batches) else batches
+    if any(batch.malformed for batch in batches):
+        return []
+    files[0].meter.add(decoded=sum(records.size for records in found))
+    return batches
 
 
 def _read_part(
@@ -170,6 +175,7 @@ def _read_part(
                 part = span.start if span else 0
                 first_row = 0
                 for records in reader.read(selection.stored, span, whole):
+                    file.meter.add(decoded=records.size)
                     yield from to_batches(reader, selection, widenings, records, part, first_row)
                     first_row += records.count - _blank_lines(records)
     except InputError:

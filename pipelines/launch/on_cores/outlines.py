@@ -1,96 +1,92 @@
-"""What a count by group needs of a block's records, if it names no keys.
+"""What a count needs of a block's records in a later read: their keys, without most repeats.
 
-An *outline* has one row for each of the block's ids: its position among them, whether its key holds
-a null, and its group. Cached beside the ids, it spares the job its second read.
+That is the block's *outline*. It has a part for each batch, with the keys' ids and any groups.
+Cached beside the block's sorted ids, it spares the job its second read.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable
 
-import numpy as np
 import pyarrow as pa
 
-from freqbeam.algorithms.arrays import Mask, Positions
-from freqbeam.algorithms.encoding import wire
 from freqbeam.algorithms.exact.blocks import Ids
-from freqbeam.algorithms.kernels.compilation import kernel
-from freqbeam.algorithms.kernels.search import Directory
-from freqbeam.algorithms.kernels.words import u64
 from freqbeam.dataio.model.batch import NO_RECORDS
+from freqbeam.dataio.storage.meter import ReadMeter
 from freqbeam.transforms.engine.passes.groupings import Keys, holding_null
-from freqbeam.transforms.engine.passes.scan import Block, HashedBatch
+from freqbeam.transforms.engine.passes.scan import HashedBatch
 
+Outline = list[bytes]  # the locator of each part
 
-class _Pairs(NamedTuple):
-    """One batch's keys for one grouping, without their text."""
-
-    ids: Ids
-    is_null: Mask
-    groups: list[pa.Array]
+# To write a byte and read it back costs about as much as to decode or hash three.
+_COST_OF_A_CACHED_BYTE = 3
+_GROUPING = b"grouping"
 
 
 class Outliner:
-    """Makes the outlines of a split's blocks during their first read."""
+    """Makes the outlines of a split's blocks during their first read, for as long as that pays.
 
-    def __init__(self) -> None:
-        self._pairs: dict[int, list[_Pairs]] = {}  # by grouping
+    Args:
+      store: takes a part and gives its locator, or None if there is no room.
+      only_groups: whether all that is needed of a key's text is whether it is null.
+    """
+
+    def __init__(
+        self, store: Callable[[memoryview], bytes | None], meter: ReadMeter, *, only_groups: bool
+    ) -> None:
+        self._store = store
+        self._meter = meter
+        self._only_groups = only_groups
+        self._outline: Outline | None = []
+        self._hashed_bytes = 0
+        self._cached_bytes = 0
 
     def add(self, hashed: HashedBatch) -> None:
         """Takes the next batch."""
+        if hashed.batch.malformed or hashed.batch.ids:  # only a read can give those
+            self._outline = None
+        self._hashed_bytes += sum(column.nbytes for column in hashed.batch.columns)
         for grouping, keys in hashed.keys.items():
-            pairs = _Pairs(keys.ids, holding_null(keys.columns), list(keys.groups))
-            self._pairs.setdefault(grouping, []).append(pairs)
+            if self._outline is None or not len(keys.ids.high):
+                continue
+            locator = self._cache(grouping, keys)
+            if locator is None:
+                self._outline = None
+            else:
+                self._outline.append(locator)
 
-    def drain(self, block: Block) -> bytes:
-        """The outline of the block whose batches were just added."""
-        parts = []
-        for grouping, ids in block.ids.items():
-            directory = Directory(ids.high, ids.low)
-            is_seen = np.zeros(len(ids), np.bool_)
-            for pairs in self._pairs.pop(grouping):
-                positions = directory.locate(pairs.ids.high, pairs.ids.low)
-                rows = np.empty_like(positions)
-                found = _list_unseen(positions, is_seen, rows)
-                if found:
-                    encoded = _encode(pairs, positions, rows[:found])
-                    parts.append(wire.numbers(grouping) + wire.blob(encoded))
-        return wire.sequence(parts)
+    def drain(self) -> Outline | None:
+        """The outline of the block whose batches were just added, or None once it has given up."""
+        outline = self._outline
+        if outline is not None:
+            self._outline = []
+        return outline
 
-
-def batches_of(outline: bytes, block: Block) -> Iterator[HashedBatch]:
-    """Batches that have each of the block's ids once. Their key column only says which are null."""
-    cursor = wire.Cursor(outline)
-    for _ in cursor.items():
-        grouping = cursor.number()
-        stream = pa.ipc.open_stream(cursor.blob())
-        positions, key, *groups = stream.read_next_batch().columns
-        chosen = block.ids[grouping][positions.to_numpy()]
-        assert chosen.low is not None
-        ids = Ids(chosen.high, chosen.low, chosen.count)
-        yield HashedBatch(NO_RECORDS, {grouping: Keys([key], ids, 0, groups)})
-
-
-def _encode(pairs: _Pairs, positions: Positions, rows: Positions) -> bytes:
-    is_null = pairs.is_null[rows]
-    columns = [
-        pa.array(positions[rows].astype(np.uint32)),
-        pa.array(is_null, mask=is_null),
-        *(group.take(rows) for group in pairs.groups),
-    ]
-    batch = pa.record_batch(columns, names=[str(number) for number in range(len(columns))])
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, batch.schema) as stream:
-        stream.write_batch(batch)
-    return sink.getvalue().to_pybytes()
+    def _cache(self, grouping: int, keys: Keys) -> bytes | None:
+        if self._only_groups:
+            is_null = holding_null(keys.columns)
+            keys = keys._replace(columns=[pa.array(is_null, mask=is_null)])
+        if keys.ids.weights is None:
+            keys = keys.with_few_repeats()
+        part = _as_arrow(grouping, keys)
+        self._cached_bytes += part.nbytes
+        cost_of_a_read = self._meter.decoded + self._hashed_bytes
+        if _COST_OF_A_CACHED_BYTE * self._cached_bytes > cost_of_a_read and not self._only_groups:
+            return None
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, part.schema) as stream:
+            stream.write_batch(part)
+        return self._store(memoryview(sink.getvalue()))
 
 
-@kernel
-def _list_unseen(positions: Positions, is_seen: Mask, rows: Positions) -> int:
-    """Lists the rows that are the first with their position, and returns their number."""
-    found = 0
-    for row in range(len(positions)):
-        position = u64(positions[row])
-        rows[u64(found)] = row
-        found += not is_seen[position]
-        is_seen[position] = True
-    return found
+def batch_of(encoded: bytes) -> HashedBatch:
+    """A part of an outline, as a batch in which a key may stand for many."""
+    part = pa.ipc.open_stream(encoded).read_next_batch()
+    high, low, *columns = part.columns
+    width = part.schema.names.count("key")
+    keys = Keys(columns[:width], Ids(high.to_numpy(), low.to_numpy()), 0, columns[width:])
+    return HashedBatch(NO_RECORDS, {int(part.schema.metadata[_GROUPING]): keys})
+
+
+def _as_arrow(grouping: int, keys: Keys) -> pa.RecordBatch:
+    names = ["high", "low"] + ["key"] * len(keys.columns) + ["group"] * len(keys.groups)
+    columns = [keys.ids.high, keys.ids.low, *keys.columns, *keys.groups]
+    return pa.record_batch(columns, names=names, metadata={_GROUPING: str(grouping)})

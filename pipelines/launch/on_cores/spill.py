@@ -1,8 +1,8 @@
 """Nameless temporary files that the workers of a local job share.
 
-They hold two things. Blocks' ids are *cached*, so that a later pass need not parse and hash them
-again; a miss only costs a read. Large elements are *parked* on their way from stage to stage, so
-that shuffles stay out of memory. A *locator* is the few bytes that say where one is parked.
+They hold two things. Blocks' ids and outlines are *cached*, so that a later pass need not parse and
+hash them again; a miss only costs a read. Large elements are *parked* on their way from stage to
+stage, so that shuffles stay out of memory. A *locator* is the few bytes that say where an item is.
 """
 
 import contextlib
@@ -13,19 +13,19 @@ import shutil
 import struct
 import tempfile
 import threading
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from apache_beam.utils.shared import Shared
+from isal.isal_zlib import crc32
 
 from freqbeam.algorithms.errors import OutputError
 from freqbeam.algorithms.exact.blocks import block_number
 from freqbeam.algorithms.table.sorted_counts import SortedCounts
 from freqbeam.dataio.storage.meter import ReadMeter
 from freqbeam.dataio.storage.threads import in_threads
-from freqbeam.pipelines.launch.on_cores.outlines import Outliner, batches_of
+from freqbeam.pipelines.launch.on_cores.outlines import Outline, Outliner, batch_of
 from freqbeam.transforms.engine.audit.read_figures import BlocksRead
 from freqbeam.transforms.engine.passes.scan import (
     BatchStream,
@@ -46,6 +46,7 @@ _INLINE = b"\0"
 _PARKED = b"\1"
 _PLACE = struct.Struct("<IQQI")  # file, start, size, checksum
 _MOST_FILES = 16  # a file takes one write at a time
+_SHARE_FOR_OUTLINES = 0.25  # the rest of the room is kept for ids and shuffles, which need it more
 
 
 Locator = bytes
@@ -65,17 +66,11 @@ class _CachedIds(NamedTuple):
     checksum: int
 
 
-class _CachedBytes(NamedTuple):
-    place: _Place
-    size: int
-    checksum: int
-
-
 class _CachedBlock(NamedTuple):
     """Where a block's ids are, by grouping, and any outline of it."""
 
     ids: dict[int, _CachedIds]
-    outline: _CachedBytes | None
+    outline: Outline | None
 
 
 CacheIndex = dict[tuple[bytes, int], _CachedBlock]  # by scan and block
@@ -134,7 +129,7 @@ class SpillFiles:
         locators = []
         start = place.start
         for item in items:
-            locators.append(_PARKED + _PLACE.pack(place.file, start, len(item), zlib.crc32(item)))
+            locators.append(_locator(_Place(place.file, start), item))
             start += len(item)
         return locators
 
@@ -143,11 +138,19 @@ class SpillFiles:
             return locator[1:]
         file, start, size, checksum = _PLACE.unpack(locator[1:])
         item = os.pread(file, size, start)
-        if zlib.crc32(item) != checksum:
+        if crc32(item) != checksum:
             raise OutputError("the job's temporary file is damaged; `cache=False` runs without one")
         return item
 
-    def remember(self, scan: bytes, block: Block, outline: bytes | None) -> None:
+    def store_outline_part(self, part: memoryview) -> Locator | None:
+        """Its locator, or None if room is getting short."""
+        used = sum(os.lseek(file, 0, os.SEEK_CUR) for file in self.descriptors)
+        if used >= _SHARE_FOR_OUTLINES * self._most_file_bytes * len(self.descriptors):
+            return None
+        place = self._write([part])
+        return None if place is None else _locator(place, part)
+
+    def remember(self, scan: bytes, block: Block, outline: Outline | None) -> None:
         """Caches a block's ids and any outline, if there is room."""
         places = {}
         for grouping, ids in block.ids.items():
@@ -157,10 +160,7 @@ class SpillFiles:
             if place is None:
                 return
             places[grouping] = _CachedIds(place, len(ids), count.dtype, _checksum(ids))
-        cached_outline = None
-        if outline and (place := self._write([memoryview(outline)])):
-            cached_outline = _CachedBytes(place, len(outline), zlib.crc32(outline))
-        self.index[scan, block.number] = _CachedBlock(places, cached_outline)
+        self.index[scan, block.number] = _CachedBlock(places, outline)
 
     def recall(self, scan: bytes, number: int) -> Block | None:
         """The block, or None if it was not cached or cannot be read back whole."""
@@ -174,17 +174,6 @@ class SpillFiles:
                 return None
             block.ids[grouping] = ids
         return block
-
-    def recall_outline(self, scan: bytes, number: int) -> bytes | None:
-        """The outline of a block that was recalled, or None if that cannot be read back whole."""
-        cached = self.index[scan, number].outline
-        if cached is None:
-            return None
-        try:
-            outline = os.pread(cached.place.file, cached.size, cached.place.start)
-        except OSError:
-            return None
-        return outline if zlib.crc32(outline) == cached.checksum else None
 
     def _write(self, buffers: Sequence[memoryview]) -> _Place | None:
         """Where the buffers now lie end to end, or None if there is no room."""
@@ -206,6 +195,10 @@ class SpillFiles:
             if end <= self._most_file_bytes:
                 return _Place(file, end - size)
         return None
+
+
+def _locator(place: _Place, item: bytes | memoryview) -> Locator:
+    return _PARKED + _PLACE.pack(*place, len(item), crc32(item))
 
 
 def _write_at(place: _Place, views: Sequence[memoryview]) -> bool:
@@ -241,7 +234,10 @@ class CachedScan:
     key: bytes = dataclasses.field(default_factory=lambda: os.urandom(8))
 
     def first_read(self, split: Split, meter: ReadMeter, watch: Watch) -> Iterator[FirstRead]:
-        outliner = Outliner() if self.scan.only_groups else None
+        spill = self.handle.acquire(SpillFiles)
+        outliner = None
+        if self.scan.rereads_all_keys:
+            outliner = Outliner(spill.store_outline_part, meter, only_groups=self.scan.only_groups)
 
         def watch_and_outline(hashed: HashedBatch) -> None:
             watch(hashed)
@@ -249,11 +245,9 @@ class CachedScan:
                 outliner.add(hashed)
 
         for read in self.scan.first_read(split, meter, watch_and_outline):
-            outline = outliner.drain(read.block) if outliner else None
-            if read.summary.malformed:  # only a read can set those aside
-                outline = None
+            outline = outliner.drain() if outliner else None
             if read.block.ranks is None:  # the file has no place for ranks
-                self.handle.acquire(SpillFiles).remember(self._key_of(split), read.block, outline)
+                spill.remember(self._key_of(split), read.block, outline)
             yield read
 
     def ids(self, split: Split, positions: Sequence[int], meter: ReadMeter) -> Iterator[Block]:
@@ -268,7 +262,8 @@ class CachedScan:
     def records(
         self, split: Split, positions: Sequence[int], meter: ReadMeter
     ) -> Iterator[tuple[Block, Iterable[HashedBatch]]]:
-        if self.scan.only_groups:
+        spill = self.handle.acquire(SpillFiles)
+        if self.scan.rereads_all_keys:
             self.scan.sources[split.source].check_unchanged(split.description)
         stream = BatchStream(self.scan, split, meter, whole=self.scan.per_record)
         for done, position in enumerate(positions):
@@ -276,13 +271,11 @@ class CachedScan:
             if block is None:
                 yield from self.scan.records(split, positions[done:], meter)
                 return
-            outline = self.handle.acquire(SpillFiles).recall_outline(
-                self._key_of(split), block.number
-            )
+            outline = spill.index[self._key_of(split), block.number].outline
             if outline is None:
                 yield block._replace(cost=BlocksRead(from_source=1)), stream.block(position)
             else:
-                yield block, batches_of(outline, block)
+                yield block, _batches_of(outline, spill, otherwise=stream.block(position))
 
     def _recall(self, split: Split, position: int) -> Block | None:
         number = block_number(split.number, position)
@@ -291,6 +284,19 @@ class CachedScan:
     def _key_of(self, split: Split) -> bytes:
         """A split that is read again after a wrong guess must not find what that guess gave."""
         return hashlib.blake2b(split.description, digest_size=8, key=self.key).digest()
+
+
+def _batches_of(
+    outline: Outline, spill: SpillFiles, otherwise: Iterable[HashedBatch]
+) -> Iterator[HashedBatch]:
+    """At a damaged part the block's own batches follow, in which earlier keys are just repeats."""
+    for locator in outline:
+        try:
+            part = spill.fetch(locator)
+        except (OSError, OutputError):
+            yield from otherwise
+            return
+        yield batch_of(part)
 
 
 def _checksum(ids: SortedCounts) -> int:

@@ -94,8 +94,9 @@ def test_cached_groups_spare_the_second_read(tmp_path, monkeypatch, cache):
     summary = result_of("count", source, "--output", out, *flags, *no_cache)
     found = {(row["country"],): row for row in rows_of(out, "groups")}
     assert found == expected(rows, ["country"])
-    first, second, _ = (one["blocks_read"] for one in summary["per_pass"])
-    assert first > 1 and second == (0 if cache == "whole" else first)
+    first, second, _ = (one["read_bytes"] for one in summary["per_pass"])
+    assert summary["per_pass"][0]["blocks_read"] > 1
+    assert second == (0 if cache == "whole" else first)
 
 
 def test_groups_are_made_in_pass_2_and_key_rules_leave_them_alone(tmp_path):

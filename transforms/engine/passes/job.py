@@ -73,6 +73,11 @@ class Needs:
     observe: Callable[[], Observer] | None = None
 
     @property
+    def rereads_all_keys(self) -> bool:
+        """Whether there is a re-read that wants every distinct key, and no record."""
+        return self.reread is not None and not (self.records or self.only_top)
+
+    @property
     def pays_for_collisions(self) -> bool:
         """Whether a collision makes its blocks be read once more, so that longer cells pay."""
         return self.order or (self.drafts and not self.only_top)
@@ -116,6 +121,7 @@ class Job:
             per_record=needs.records,
             reference=len(sources) if reference else None,
             keep=needs.keep,
+            rereads_all_keys=needs.rereads_all_keys and not reference,
             only_groups=needs.only_groups,
         )
         host = host_of(pipeline)

@@ -87,7 +87,8 @@ class Scan:
       per_record: whether the job gives records back, so that each has an id and a place.
       reference: the source that is a reference and no part of the input, if any.
       keep: which record of a key counts as its first.
-      only_groups: whether later reads need only each key's group, and whether the key is null.
+      rereads_all_keys: whether a later read wants every distinct key, and no record.
+      only_groups: whether it needs only each key's group, and whether the key is null.
     """
 
     sources: tuple[BlockSource, ...]
@@ -96,6 +97,7 @@ class Scan:
     per_record: bool = False
     reference: int | None = None
     keep: Keep = FIRST
+    rereads_all_keys: bool = False
     only_groups: bool = False
 
     def first_read(self, split: Split, meter: ReadMeter, watch: Watch) -> Iterator[FirstRead]:
