@@ -54,7 +54,7 @@ def read(paths, **options):
 
 
 def read_spec(spec, whole=False):
-    source = FileSource.open(spec.files, spec.purpose)
+    source = FileSource.open(spec.files, spec.purpose, spec.carried)
     batches = [batch for split in source.plan() for batch in source.read(split, whole=whole)]
     return Read(batches, source)
 

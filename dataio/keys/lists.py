@@ -30,7 +30,7 @@ def innermost_list(name: str) -> str:
     return name.rpartition(ITEMS)[0]
 
 
-def is_lists(column: pa.Array) -> bool:
+def is_lists(column: pa.Array | None) -> bool:
     return isinstance(column, pa.ListArray)
 
 
@@ -47,3 +47,9 @@ def offsets_of(lists: pa.Array) -> NDArray[np.int64]:
 
 def rows_of_items(lists: pa.Array) -> NDArray[np.int64]:
     return np.repeat(np.arange(len(lists)), np.diff(offsets_of(lists)))
+
+
+def filter_items(lists: pa.Array, kept: NDArray[np.bool_]) -> pa.Array:
+    """The lists with only some of their items. `kept` has a flag for each of `lists.flatten()`."""
+    kept_before = np.append(0, np.cumsum(kept))
+    return as_lists(kept_before[offsets_of(lists)], lists.flatten().filter(kept))

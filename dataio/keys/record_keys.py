@@ -34,6 +34,12 @@ class _Keys(NamedTuple):
     records: NDArray[np.int64]
 
 
+def _lists_of(batch: Batch) -> list[pa.Array]:
+    """Its columns that hold a list for each record: of the key, the groups or the weight."""
+    columns = (*batch.columns, *batch.carried, batch.item_weights)
+    return [column for column in columns if is_lists(column)]
+
+
 def pooled(batch: Batch) -> Batch:
     """The batch with one key column, which lists each record's values and items from them all."""
     values = [plain(one.flatten() if is_lists(one) else one) for one in batch.columns]
@@ -52,7 +58,7 @@ def keys_of_records(batch: Batch, rules: KeyRules, subject: int = -1) -> Iterato
     The items of a list come first, and then the rules. Those that cut a value apply to the column
     `subject`, and the others to all. The remaining columns are repeated beside what that gives.
     """
-    is_one_each = rules.one_key_at_most and not any(map(is_lists, batch.columns))
+    is_one_each = rules.one_key_at_most and not _lists_of(batch)
     if is_one_each and not rules.changes_values:
         yield batch
         return
@@ -66,7 +72,8 @@ def keys_of_records(batch: Batch, rules: KeyRules, subject: int = -1) -> Iterato
     # Each batch is held back until there is another, since the last has more to say.
     held: Batch | None = None
     too_short = 0
-    for items in _items(batch.columns):
+    first_item = 0
+    for items in _items(batch):
         gives_key = np.zeros(len(items.records), np.bool_)
         for columns, rows in _ruled(items, rules, subject, lacks_match):
             if held is not None and not len(rows):
@@ -75,8 +82,9 @@ def keys_of_records(batch: Batch, rules: KeyRules, subject: int = -1) -> Iterato
                 yield held
             gives_key[rows] = True
             keys = _Keys(columns, items.records[rows])
-            held = _batch_of(keys, batch, tuple(kinds), tells_origins)
+            held = _batch_of(keys, first_item + rows, batch, tuple(kinds), tells_origins)
         has_key[items.records[gives_key]] = True
+        first_item += len(items.records)
         if rules.tokens and is_lists(batch.columns[subject]):
             too_short += int((~gives_key).sum()) - items.columns[subject].null_count
     assert held is not None
@@ -93,6 +101,7 @@ def keys_of_records(batch: Batch, rules: KeyRules, subject: int = -1) -> Iterato
         gaps=add_up([batch.gaps, {(Gap.TOO_SHORT, subject): too_short}]),
         counted=None if is_one_each else counted,
         carried=held.carried,
+        item_weights=None,
         cut=None if held.cut is None else Cut(held.cut.origins, batch.columns[subject]),
     )
 
@@ -103,12 +112,12 @@ def keys_of_each_column(batch: Batch, rules: KeyRules) -> Iterator[Batch]:
     Columns share their batches as long as every record gives one key in each. Otherwise each has
     batches of its own, and a last one with no keys accounts for the records.
     """
-    if not rules.cutting and not any(map(is_lists, batch.columns)):
+    if not rules.cutting and not _lists_of(batch):
         yield from keys_of_records(batch, rules)
         return
     gaps = dict(batch.gaps)
     for at, column in enumerate(batch.columns):
-        alone = Batch((column,), (batch.kinds[at],), batch.weights, carried=batch.carried)
+        alone = dataclasses.replace(batch, columns=(column,), kinds=(batch.kinds[at],))
         for keys in keys_of_records(alone, rules):
             gaps[Gap.UNMATCHED, at] = keys.dropped.get(NO_MATCH, 0)  # only the last has any
             gaps[Gap.KEYLESS, at] = keys.dropped.get(NO_KEY, 0)
@@ -125,20 +134,36 @@ def keys_of_each_column(batch: Batch, rules: KeyRules) -> Iterator[Batch]:
         columns=(no_values,) * width,
         kinds=(*key_kinds, *batch.kinds[width:]),
         weights=None,
+        item_weights=None,
         gaps=add_up([gaps]),
         counted=len(batch),
         carried=(no_values,) * len(batch.carried),
     )
 
 
-def _batch_of(keys: _Keys, source: Batch, kinds: tuple[Kind, ...], tells_origins: bool) -> Batch:
-    """Some keys, each with the weight and the carried values of its record in `source`."""
+def _batch_of(
+    keys: _Keys,
+    items: NDArray[np.int64],
+    source: Batch,
+    kinds: tuple[Kind, ...],
+    tells_origins: bool,
+) -> Batch:
+    """Some keys, each with the weight and the carried values of its record or item in `source`."""
+
+    def beside_keys(column: pa.Array) -> pa.Array:
+        return column.flatten().take(items) if is_lists(column) else column.take(keys.records)
+
+    weights = None
+    if source.item_weights is not None:
+        weights = beside_keys(source.item_weights).to_numpy().copy()  # kernels need it writable
+    elif source.weights is not None:
+        weights = source.weights[keys.records]
     return Batch(
         tuple(keys.columns),
         kinds,
-        weights=None if source.weights is None else source.weights[keys.records],
+        weights,
         counted=0,
-        carried=tuple(column.take(keys.records) for column in source.carried),
+        carried=tuple(map(beside_keys, source.carried)),
         cut=Cut(keys.records) if tells_origins else None,
     )
 
@@ -150,14 +175,15 @@ def _kind(kind: Kind, rules: KeyRules) -> Kind:
     return Kind.BYTES if r"\C" in (rules.match or "") else Kind.TEXT  # it matches a single byte
 
 
-def _items(columns: Sequence[pa.Array]) -> Iterator[_Keys]:
-    """A row for each item. The list columns are all of one list, so their items go together."""
-    lists = {at: column for at, column in enumerate(columns) if is_lists(column)}
+def _items(batch: Batch) -> Iterator[_Keys]:
+    """A row for each item, in order. The batch has only one list, so its items go together."""
+    lists = _lists_of(batch)
+    columns = batch.columns
     if not lists:
-        yield _Keys(list(columns), np.arange(len(columns[0])))
+        yield _Keys(list(columns), np.arange(len(batch)))
         return
-    records = rows_of_items(next(iter(lists.values())))
-    yield from _beside({at: column.flatten() for at, column in lists.items()}, columns, records)
+    items = {at: column.flatten() for at, column in enumerate(columns) if is_lists(column)}
+    yield from _beside(items, columns, rows_of_items(lists[0]))
 
 
 def _ruled(

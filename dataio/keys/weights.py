@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from freqbeam.dataio.keys.lists import as_lists, offsets_of, rows_of_items
 from freqbeam.dataio.keys.spelling import plain
 from freqbeam.dataio.values.forms import NUMBERS
 from freqbeam.dataio.values.recognition import recognise
@@ -47,6 +48,16 @@ def parse_weights(
         if isinstance(cause, str):
             faults[row] = cause
     return weights, faults
+
+
+def parse_item_weights(
+    lists: pa.Array, *, typed: bool, mark: int | None = None
+) -> tuple[pa.Array, dict[int, str]]:
+    """A list of weights for each record, and why some records' cannot be read, by row."""
+    weights, faults = parse_weights(lists.flatten(), typed=typed, mark=mark)
+    rows = rows_of_items(lists)
+    first_faults = {int(rows[item]): faults[item] for item in sorted(faults, reverse=True)}
+    return as_lists(offsets_of(lists), pa.array(weights)), first_faults
 
 
 def _parse(value: bytes | None, typed: bool) -> int | str:

@@ -128,6 +128,8 @@ class Batch:
       ids: the keys' high and low words, from a source that holds ids and no keys.
       only_column: the index of the one key column whose keys it holds, if the columns are counted
         each on its own and give different numbers of keys. A later batch tells of the records.
+      item_weights: per record, a list of weights, if those are a list's items. They become
+        `weights` once the batch has a row for each key.
     """
 
     columns: tuple[pa.Array, ...]
@@ -145,6 +147,7 @@ class Batch:
     provenance: Provenance | None = None
     ids: tuple[NDArray[np.uint64], NDArray[np.uint64]] | None = None
     only_column: int | None = None
+    item_weights: pa.Array | None = None
 
     @property
     def records_counted(self) -> int:

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from freqbeam.algorithms.errors import InputError
 from freqbeam.dataio.formats.common.columns import ColumnPlaces, Constant, Lacking, Place, constants
 from freqbeam.dataio.formats.common.reader import Reader, Records
-from freqbeam.dataio.keys.lists import as_lists, is_lists, offsets_of
+from freqbeam.dataio.keys.lists import as_lists, filter_items, is_lists, offsets_of
 from freqbeam.dataio.keys.record_keys import keys_of_each_column, keys_of_records, pooled
 from freqbeam.dataio.keys.spelling import canonicalise, plain
 from freqbeam.dataio.keys.value_types import Widening, widen
-from freqbeam.dataio.keys.weights import parse_weights
+from freqbeam.dataio.keys.weights import parse_item_weights, parse_weights
 from freqbeam.dataio.model.batch import (
     BLANK_LINE,
     MALFORMED,
@@ -77,12 +77,17 @@ def _to_batch(
     """
     spelled = _selected_columns(reader, selection, widenings, records)
     weights = None
+    item_weights = None
     faults = records.faults
     if reader.files.weight is not None:
         weight_column, _ = spelled.pop()
-        is_settled = reader.files.decimal_mark is not None
-        mark = _decimal_mark(reader, selection.columns[-1], weight_column) if is_settled else None
-        weights, weight_faults = parse_weights(weight_column, typed=reader.typed, mark=mark)
+        mark = _settled_mark(reader, selection.columns[-1], weight_column)
+        if is_lists(weight_column):
+            item_weights, weight_faults = parse_item_weights(
+                weight_column, typed=reader.typed, mark=mark
+            )
+        else:
+            weights, weight_faults = parse_weights(weight_column, typed=reader.typed, mark=mark)
         faults = weight_faults | faults
     columns, kinds = zip(*spelled, strict=True)
     whole = _with_folder_columns(reader, records.whole)
@@ -93,6 +98,7 @@ def _to_batch(
     if keep is not None:
         columns = tuple(column.filter(keep) for column in columns)
         weights = None if weights is None else weights[keep]
+        item_weights = None if item_weights is None else item_weights.filter(keep)
         whole = None if whole is None else whole.filter(keep)
     batch = Batch(
         columns,
@@ -103,8 +109,20 @@ def _to_batch(
         records=whole,
         record_bytes=max(1, records.size) if reader.spec.wants_whole_records else 0,
         gaps=_gaps(selection.columns[: len(columns)], records, keep),
+        item_weights=item_weights,
     )
-    return batch, keep
+    return _without_weightless_items(batch), keep
+
+
+def _without_weightless_items(batch: Batch) -> Batch:
+    if batch.item_weights is None:
+        return batch
+    has_weight = batch.item_weights.flatten().to_numpy() != 0
+    if has_weight.all():
+        return batch
+    columns = [filter_items(one, has_weight) if is_lists(one) else one for one in batch.columns]
+    item_weights = filter_items(batch.item_weights, has_weight)
+    return dataclasses.replace(batch, columns=tuple(columns), item_weights=item_weights)
 
 
 def _row_numbers(
@@ -133,6 +151,13 @@ def _selected_columns(
         if isinstance(name, str):
             spelled[widening.column] = _widened(reader, name, stored[name], widening)
     return spelled
+
+
+def _settled_mark(reader: Reader, place: Place, weights: pa.Array) -> int | None:
+    """The decimal mark of the weights, if the user gave one."""
+    if reader.files.decimal_mark is None:
+        return None
+    return _decimal_mark(reader, place, weights.flatten() if is_lists(weights) else weights)
 
 
 def _decimal_mark(reader: Reader, place: Place, column: pa.Array) -> int:

@@ -52,14 +52,15 @@ def select_columns(reader: Reader) -> ColumnPlaces:
     if not reader.columns and not reader.open_ended:
         return ColumnPlaces([])
     weight = _weight_places(reader)
-    carried = [_carried_place(reader, name) for name in reader.spec.carried]
-    return ColumnPlaces([*_key_places(reader), *carried, *weight])
+    carried = [place_of(reader, name) for name in reader.spec.carried]
+    keys = _key_places(reader)
+    _check_lists(reader, keys, [*carried, *weight])
+    return ColumnPlaces([*keys, *carried, *weight])
 
 
 def _key_places(reader: Reader) -> list[Place]:
     if reader.files.key:
         places = [place_of(reader, name) for name in reader.files.key]
-        _check_lists(reader, places)
         if reader.spec.is_reference:
             _require_a_key_column(reader)
         return places
@@ -99,17 +100,7 @@ def _weight_places(reader: Reader) -> list[Place]:
     name = reader.files.weight
     if name is None:
         return []
-    place = _locate(reader, name)
-    if _is_list(reader, place):
-        raise OptionError(f"`weight` is one number a record, and {name!r} is a list's items")
-    return [place]
-
-
-def _carried_place(reader: Reader, name: str) -> Place:
-    place = place_of(reader, name)
-    if _is_list(reader, place):
-        raise OptionError(f"{name!r} is a list's items, where one value for each record is needed")
-    return place
+    return [_locate(reader, name)]
 
 
 def has_lists(reader: Reader, selection: ColumnPlaces) -> bool:
@@ -122,18 +113,36 @@ def _is_list(reader: Reader, place: Place) -> bool:
     return isinstance(place, Lacking) and place.is_list
 
 
-def _check_lists(reader: Reader, places: Sequence[Place]) -> None:
-    lists = (place for place in places if _is_list(reader, place))
-    names = [place.name if isinstance(place, Lacking) else str(place) for place in lists]
-    if not names:
-        return
-    if reader.spec.wants_whole_records and not reader.files.tokens:
+def _check_lists(reader: Reader, keys: Sequence[Place], others: Sequence[Place]) -> None:
+    """Refuses the items of lists where they have no meaning. `others` are read beside the key."""
+    spec = reader.spec
+    in_key = _list_names(reader, keys)
+    beside = _list_names(reader, others)
+    if in_key and spec.wants_whole_records and not reader.files.tokens:
         raise OptionError(
-            f"{names[0]!r} gives a record several keys, and a record is kept or dropped by one; "
-            f"{outermost_list(names[0])!r} compares whole lists"
+            f"{in_key[0]!r} gives a record several keys, and a record is kept or dropped by one; "
+            f"{outermost_list(in_key[0])!r} compares whole lists"
         )
-    if len(set(map(innermost_list, names))) > 1 and reader.spec.joins_columns:
-        raise OptionError(f"a key can take the items of one list only, not {_listed(names)}")
+    if beside and (spec.wants_whole_records or spec.is_reference):
+        raise OptionError(
+            f"{beside[0]!r} is a list's items, where one value for each record is needed"
+        )
+    _require_one_list([*in_key, *beside] if spec.joins_columns else beside)
+    for name in in_key:
+        _require_one_list([name, *beside])
+
+
+def _list_names(reader: Reader, places: Sequence[Place]) -> list[str]:
+    lists = (place for place in places if _is_list(reader, place))
+    return [place.name if isinstance(place, Lacking) else str(place) for place in lists]
+
+
+def _require_one_list(names: Sequence[str]) -> None:
+    if len(set(map(innermost_list, names))) > 1:
+        raise OptionError(
+            "a key, with its groups and weight, can take the items of one list only, "
+            f"not {_listed(names)}"
+        )
 
 
 def record_columns(reader: Reader) -> dict[str, str | Constant]:

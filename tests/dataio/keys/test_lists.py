@@ -10,8 +10,10 @@ import pytest
 from read_support import read, read_spec, write, write_table
 
 from freqbeam.algorithms.errors import InputError, OptionError
+from freqbeam.dataio.keys import record_keys
 from freqbeam.dataio.model.files import Files
 from freqbeam.dataio.model.read_spec import Purpose, ReadSpec
+from freqbeam.dataio.source.file_source import FileSource
 
 FORMATS = ["parquet", "arrow", "orc", "avro", "jsonl"]
 TEXTS = ["a", "", 'q"],[{\\', "é😀", None]
@@ -100,11 +102,45 @@ def test_items_at_any_depth(tmp_path, format):
 
 
 @pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize("key", ["id", "items[].sku"])
+def test_groups_and_weights_may_be_items(tmp_path, monkeypatch, format, key):
+    monkeypatch.setattr(record_keys, "BATCH_ROWS", 50)  # a batch's items then fill several
+    rows = orders(100)
+    for row in rows[10:]:  # the first few keep their null and negative weights
+        row["items"] = [item for item in items(row) if item.get("qty") in (0, 7)]
+    path = write_rows(tmp_path / f"in.{format}", rows)
+    files = Files(path, key=key, weight="items[].qty", skip_malformed=True)
+    source = FileSource.open(files, carried=["items[].sku", "id"])
+    batches = [batch for split in source.plan() for batch in source.read(split)]
+    found = [
+        row
+        for batch in batches
+        for row in zip(
+            *(column.to_pylist() for column in (*batch.columns, *batch.carried)),
+            batch.weights,
+            strict=True,
+        )
+    ]
+    sound = [row for row in rows if all(item.get("qty") in (0, 7) for item in items(row))]
+    assert found == [
+        (*map(spelled, (row["id"] if key == "id" else item["sku"], item["sku"], row["id"])), 7)
+        for row in sound
+        for item in items(row)
+        if item["qty"]
+    ]
+    assert sum(len(batch.malformed) for batch in batches) == len(rows) - len(sound) > 0
+
+
+@pytest.mark.parametrize("format", FORMATS)
 def test_what_lists_cannot_do_is_named(tmp_path, format):
     path = write_rows(tmp_path / f"in.{format}", orders(20))
     refused = {
         "one list only": ReadSpec(Files(path, key=["tags[]", "items[].sku"])),
-        "one number a record": ReadSpec(Files(path, key="id", weight="items[].qty")),
+        "with its groups": ReadSpec(Files(path, key="tags[]", weight="items[].qty")),
+        "not 'tags": ReadSpec(
+            Files(path, key=["id", "tags[]"]), Purpose.EACH_COLUMN, ("grid[][]",)
+        ),
+        "one value": ReadSpec(Files(path, key="id", weight="items[].qty"), Purpose.RECORDS),
         "several keys": ReadSpec(Files(path, key="tags[]"), Purpose.RECORDS),
     }
     for cause, spec in refused.items():

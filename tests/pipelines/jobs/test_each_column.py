@@ -137,3 +137,19 @@ def test_columns_may_be_of_different_lists_and_each_remembers_its_own_definition
         folder = out / job["columns"][name]["folder"]
         assert read_counts(folder) == collections.Counter(keys)
         assert summary_in(folder)["expressions"]["key"] == (["loud"] if name == "loud" else [])
+
+
+def test_each_column_is_counted_within_the_items_of_a_list(tmp_path, posts):
+    pq.write_table(pa.Table.from_pylist(posts), tmp_path / "posts.parquet", row_group_size=50)
+    flags = "--each", "site", "--each", "title", "--by", "links[].to", "--per-group", 1000
+    out = tmp_path / "out"
+    result_of(
+        "count", tmp_path / "posts.parquet", *flags, *CROWDED, "--format", "jsonl", "--output", out
+    )
+    for name in ("site", "title"):
+        pairs = ((link["to"], post[name]) for post in posts for link in post["links"])
+        lines = [
+            line for path in (out / name).glob("*.jsonl") for line in path.read_text().splitlines()
+        ]
+        written = {(row["links[].to"], row[name]): row["count"] for row in map(json.loads, lines)}
+        assert written == collections.Counter(pairs)
