@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
-from freqbeam.algorithms.errors import OptionError
+from freqbeam.algorithms.errors import InputError, OptionError
 from freqbeam.algorithms.exact.layout import Method
 from freqbeam.algorithms.options import NAMES, PATH, SWITCH, group, option
 from freqbeam.dataio.model import progress
@@ -47,6 +47,8 @@ class CountOptions(JobOptions):
         super().__post_init__()
         if self.each and self.files.key:
             raise OptionError("give `key` for one histogram or `each` for several, not both")
+        if self.each and self.files.except_columns and list(self.each) != [_ALL_COLUMNS]:
+            raise OptionError("`except_columns` goes with `each` only where that is '*'")
         if self.each and self.output == destination.STREAM:
             raise OptionError("`each` makes rows for each column, so `output` must be a folder")
 
@@ -149,18 +151,46 @@ def _note_repeated_nulls(summary: Summary) -> None:
 
 def _open(options: CountOptions, context: JobContext) -> "FileSource":
     files = context.readable(options.files, options.output)
-    from freqbeam.dataio.formats.common.columns import matching
-    from freqbeam.dataio.source.opening import key_columns, open_files
+    from freqbeam.dataio.source.opening import open_files
 
     if not options.each:
         return open_files(files, Purpose.KEYS, options.rows.by)
     columns = list(options.each)
     if columns == [_ALL_COLUMNS]:
-        columns, unfit = key_columns(files)
-        grouped = [name for by in options.rows.by for name in matching(by, columns)]
-        columns = [name for name in columns if name not in grouped]
-        if not columns and grouped:
-            raise OptionError("`by` leaves no column for `each` to count")
-        if unfit:
-            progress.tell([f"left out, since they cannot be keys: {', '.join(unfit)}"])
-    return open_files(dataclasses.replace(files, key=columns), Purpose.EACH_COLUMN, options.rows.by)
+        columns = _every_column(files, options.rows.by)
+    files = dataclasses.replace(files, key=columns, except_columns=())
+    return open_files(files, Purpose.EACH_COLUMN, options.rows.by)
+
+
+def _every_column(files: Files, by: Sequence[str]) -> list[str]:
+    """The columns that can be keys, less those of the groups and those that are excepted."""
+    from freqbeam.dataio.formats.common.columns import matching
+    from freqbeam.dataio.source.opening import key_columns
+
+    usable, unfit = key_columns(dataclasses.replace(files, except_columns=()))
+    left_out = [name for group_column in by for name in matching(group_column, usable)]
+    for name in files.except_columns:
+        left_out += _column_or_its_fields(name, [*usable, *unfit])
+    columns = [name for name in usable if name not in left_out]
+    if usable and not columns:
+        cause = "except_columns" if files.except_columns else "by"
+        raise OptionError(f"`{cause}` leaves no column for `each` to count")
+    unfit = [name for name in unfit if name not in left_out]
+    if unfit:
+        progress.tell([f"left out, since they cannot be keys: {', '.join(unfit)}"])
+    return columns
+
+
+def _column_or_its_fields(name: str, columns: Sequence[str]) -> list[str]:
+    """The columns that a name in `except_columns` stands for."""
+    from freqbeam.dataio.formats.common.columns import matching
+
+    prefix = f"{name}.".casefold()
+    found = matching(name, columns) + [one for one in columns if one.casefold().startswith(prefix)]
+    if not found:
+        raise InputError(
+            "`except_columns` names no column {name!r}; the columns are {columns}",
+            name=name,
+            columns=", ".join(map(repr, columns)),
+        )
+    return found

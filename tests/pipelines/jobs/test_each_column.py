@@ -10,7 +10,7 @@ import re
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from harness import freqbeam, read_counts, result_of, write_lines
+from harness import error_of, freqbeam, read_counts, result_of, write_lines
 
 import freqbeam as fq
 
@@ -153,3 +153,13 @@ def test_each_column_is_counted_within_the_items_of_a_list(tmp_path, posts):
         ]
         written = {(row["links[].to"], row[name]): row["count"] for row in map(json.loads, lines)}
         assert written == collections.Counter(pairs)
+
+
+def test_columns_are_excepted_from_every_column(tmp_path):
+    source = write_json(tmp_path / "in.jsonl", [{"a": 1, "b": 2, "user": {"id": 3}, "users": 4}])
+    job = "count", source, "--each", "*", "--except", "User", "--except", "b"
+    summary = result_of(*job)
+    assert (list(summary["columns"]), summary["key_rules"]) == (["a", "users"], {})
+    assert "no column 'c'" in error_of(*job, "--except", "c")
+    assert "leaves no column" in error_of(*job, "--except", "a", "--by", "users", status=2)
+    assert "--each" in error_of("count", source, "--each", "a", "--except", "b", status=2)
