@@ -1,7 +1,7 @@
 """Turns what the workers reported into `summary.json`. `docs/formats.md` lists its fields."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from freqbeam.algorithms.exact.findings import Occupancy, Verdict
 from freqbeam.algorithms.exact.passes import checks_of, pass_names
@@ -25,9 +25,11 @@ from freqbeam.transforms.engine.audit.read_figures import (
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.audit.top_figures import TopKeys
 from freqbeam.transforms.engine.outputs.key_weights import weight_statistics
-from freqbeam.transforms.engine.outputs.selected_records import SelectionJob
 from freqbeam.transforms.engine.passes.accounting import input_notes
 from freqbeam.transforms.engine.passes.job import Job
+
+if TYPE_CHECKING:
+    from freqbeam.transforms.engine.outputs.selected_records import SelectionJob
 
 # A check passes wrongly with chance 2^-64, and recovery tests a slot at most a few times a key.
 _FALSE_ACCEPT = 2.0**-64
@@ -74,7 +76,7 @@ def _histogram_summary(
 
 
 def selection_summary(
-    selecting: SelectionJob,
+    selecting: "SelectionJob",
     totals: Tally,
     source: FileSource,
     reference: FileSource | History | None,
