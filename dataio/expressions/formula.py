@@ -11,6 +11,7 @@ import pyarrow as pa
 from freqbeam.algorithms.arrays import Mask, Positions
 from freqbeam.algorithms.errors import InputError, OptionError
 from freqbeam.dataio.expressions import database
+from freqbeam.dataio.expressions.comparison import Comparison, as_comparison
 from freqbeam.dataio.expressions.database import SqlError
 from freqbeam.dataio.expressions.expressions import Expression, refusal
 from freqbeam.dataio.expressions.functions import Family
@@ -83,6 +84,7 @@ class Formula:
         self._sql = typed.sql
         self._operands = typed.operands
         self._bindings: dict[_Forms, _Binding | SqlError] = {}
+        self._comparisons: dict[str, Comparison | None] = {}
         binding = self._bind((forms.MISSING,) * len(self._operands))
         if isinstance(binding, SqlError):
             raise self._refusal(self._in_users_words(binding))
@@ -127,11 +129,19 @@ class Formula:
             else:
                 values = found.arrays[form] if rows is None else found.arrays[form].take(rows)
                 arrays.append(values if values.type == type_ else values.cast(type_, safe=False))
+        if len(arrays) == 1 and (comparison := self._comparison(arrays[0].type)):
+            return comparison.of(arrays[0]), {}
         operands = _as_rows(arrays, count)
         try:
             return database.evaluate(sql, operands), {}
         except SqlError:
             return self._evaluate_with_failures(sql, operands)
+
+    def _comparison(self, type_: pa.DataType) -> Comparison | None:
+        name = str(type_)  # since a type itself may have no hash
+        if name not in self._comparisons:
+            self._comparisons[name] = as_comparison(self._sql, type_)
+        return self._comparisons[name]
 
     def _evaluate_with_failures(
         self, sql: str, operands: pa.Table
