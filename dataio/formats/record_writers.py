@@ -17,7 +17,7 @@ from freqbeam.dataio.formats.avro.container_writer import AddBlock, start_contai
 from freqbeam.dataio.formats.columnar.parquet_writer import row_groups
 from freqbeam.dataio.formats.common.compression import WRITTEN_EXTENSIONS, LeftOpen, compressing
 from freqbeam.dataio.formats.from_arrow import convert
-from freqbeam.dataio.formats.to_arrow import to_arrow
+from freqbeam.dataio.formats.to_arrow import to_arrow, with_constants
 from freqbeam.dataio.keys.gather import gather
 from freqbeam.dataio.keys.spelling import value_bytes
 from freqbeam.dataio.model.files import TEXT_FORMATS
@@ -40,11 +40,20 @@ def prepared(
         if format and _is_text(shape):
             records = _uncompressed(records, format)
         return with_columns(records, count_column, counts)
-    batch = with_counts(to_arrow(records), count_column, counts)
     if isinstance(records, ArrowRecords) and is_own_format:
-        return ArrowRecords(dataclasses.replace(shape, schema=batch.schema, constants={}), batch)
+        return _with_arrow_columns(records, count_column, counts)
     assert format is not None
-    return convert(batch, format)
+    return convert(with_counts(to_arrow(records), count_column, counts), format)
+
+
+def _with_arrow_columns(records: ArrowRecords, name: str | None, counts: Counts) -> ArrowRecords:
+    """The records with their shape's constants and then, if it has a name, the count."""
+    shape = records.shape
+    batch = with_counts(with_constants(records.batch, shape), name, counts)
+    schema = pa.schema(shape.schema)
+    for at in range(len(schema), batch.num_columns):
+        schema = schema.append(batch.field(at))
+    return ArrowRecords(dataclasses.replace(shape, schema=schema, constants={}), batch)
 
 
 def for_joining(records: WholeRecords) -> WholeRecords:

@@ -14,7 +14,7 @@ from freqbeam.dataio.formats.text.window import Window
 from freqbeam.dataio.keys.gather import gather
 from freqbeam.dataio.keys.spelling import is_utf8
 from freqbeam.dataio.model.files import LINE_COLUMN
-from freqbeam.dataio.model.whole_records import ArrowRecords, EncodedRecords, WholeRecords
+from freqbeam.dataio.model.whole_records import ArrowRecords, EncodedRecords, Shape, WholeRecords
 
 
 def to_arrow(records: WholeRecords) -> pa.RecordBatch:
@@ -26,9 +26,14 @@ def to_arrow(records: WholeRecords) -> pa.RecordBatch:
     Raises:
       InputError: some text outside the key columns is not UTF-8.
     """
-    batch = records.batch if isinstance(records, ArrowRecords) else _decode(records)
-    for name, value in records.shape.constants.items():
-        if records.shape.format == "lines":  # whose one column is not the file's own
+    batch = records.as_declared() if isinstance(records, ArrowRecords) else _decode(records)
+    return with_constants(batch, records.shape)
+
+
+def with_constants(batch: pa.RecordBatch, shape: Shape) -> pa.RecordBatch:
+    """The batch with the columns that its file's folders give."""
+    for name, value in shape.constants.items():
+        if shape.format == "lines":  # whose one column is not the file's own
             name = distinct_names([*batch.schema.names, name])[-1]
         if name not in batch.schema.names:
             type_ = pa.string() if is_utf8(value or b"") else pa.binary()

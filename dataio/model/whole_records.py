@@ -66,10 +66,19 @@ class EncodedRecords:
 
 @dataclasses.dataclass(frozen=True)
 class ArrowRecords:
-    """Every column of a columnar file, in its own type."""
+    """Every column of a columnar file, in its own type.
+
+    Only Parquet's repetitive strings differ from the shape's schema. They stay dictionary arrays,
+    which are quicker to read, filter and write.
+    """
 
     shape: Shape
     batch: pa.RecordBatch
+
+    def as_declared(self) -> pa.RecordBatch:
+        """The batch in the types of the shape's schema."""
+        schema = self.shape.schema
+        return self.batch if self.batch.schema == schema else self.batch.cast(schema)
 
     def filter(self, kept: NDArray[np.bool_]) -> Self:
         return dataclasses.replace(self, batch=self.batch.filter(pa.array(kept)))

@@ -37,6 +37,7 @@ _MOST_UNBUFFERED = 16 << 20  # with one, it fills as much memory as a damaged pa
 _HARMLESS_BATCH = 64 << 20
 _WIDEST_INDEX = 3
 _INDEX_BYTES = 6  # for each row, with its share of the dictionary
+_SMALL_DICTIONARY = 16 << 10  # as stored
 _ITEM_BYTES = 8
 _PAGE_OVERHEAD = 256
 _OUTSIDE_THE_FILE = "Invalid column metadata"
@@ -208,6 +209,8 @@ class ParquetReader(ColumnarReader):
         for name, chunk in chunks.items():
             if chunk.physical_type != "BYTE_ARRAY" or not chunk.has_dictionary_page:
                 continue
+            if is_copied and name in self._outermost_strings and _has_small_dictionary(chunk):
+                kept.append(name)  # but it is still counted, since it may be written out later
             may_keep = not is_copied and name in self._columns and name not in self._item_paths
             if may_keep and _is_repetitive(chunk):
                 kept.append(name)
@@ -226,24 +229,25 @@ class ParquetReader(ColumnarReader):
         self, index: int, chunks: dict[str, Chunk], wanted: Sequence[str] | None
     ) -> dict[str, Chunk]:
         """The wanted columns that we decode faster than Arrow does."""
-        outermost = self.schema.names
-        if len(set(outermost)) < len(outermost) or {".", "["} & set("".join(outermost)):
-            return {}  # Arrow could not be asked for the other columns by name
-        strings = [
-            field.name
-            for field in self.schema
-            if field.type in _STRINGS and (wanted is None or field.name in wanted)
-        ]
         return {
             name: chunk
             for name, chunk in chunks.items()
-            if name in strings
+            if name in self._outermost_strings
+            and (wanted is None or name in wanted)
             and (chunk.physical_type, chunk.compression) == ("BYTE_ARRAY", "SNAPPY")
             and chunk.num_values == self._metadata.row_group(index).num_rows
             and chunk.total_uncompressed_size >= _WORTH_A_KERNEL
             and chunk.total_compressed_size < self.listed.size
             and not _is_repetitive(chunk)
         }
+
+    @functools.cached_property
+    def _outermost_strings(self) -> set[str]:
+        """The columns of strings in no list or struct, if Arrow can tell all columns by name."""
+        names = self.schema.names
+        if len(set(names)) < len(names) or {".", "["} & set("".join(names)):
+            return set()
+        return {field.name for field in self.schema if field.type in _STRINGS}
 
     def _having_int96(self, names: Sequence[str]) -> list[str]:
         """Those of these columns that are, or that hold, timestamps of the old type INT96."""
@@ -353,6 +357,12 @@ def _is_repetitive(chunk: Chunk) -> bool:
         and chunk.total_uncompressed_size < LARGEST_SLICE
     )
     return few_long_values or chunk.total_uncompressed_size < _INDEX_BYTES * chunk.num_values
+
+
+def _has_small_dictionary(chunk: Chunk) -> bool:
+    """Whether it pays to keep it in small batches, for each of which Arrow makes a copy."""
+    dictionary = chunk.total_compressed_size - _stored_data(chunk)
+    return dictionary <= _SMALL_DICTIONARY and _is_repetitive(chunk)
 
 
 def _may_hide_much(chunk: Chunk, batch_rows: int) -> bool:

@@ -204,9 +204,16 @@ class ColumnarReader(Reader):
                 size=round(row_bytes * (stop - start)),
             )
             if whole:
-                shape = dataclasses.replace(self.shape, schema=batch.schema)
+                shape = dataclasses.replace(self.shape, schema=self._as_declared(batch.schema))
                 records.whole = ArrowRecords(shape, batch[start:stop])
             yield records, [values[start:stop] for values in arrays]
+
+    def _as_declared(self, schema: pa.Schema) -> pa.Schema:
+        """The schema of whole records, without the dictionaries that are only kept for speed."""
+        for at, (type_, declared) in enumerate(zip(schema.types, self.schema.types, strict=True)):
+            if pa.types.is_dictionary(type_) and not pa.types.is_dictionary(declared):
+                schema = schema.set(at, schema.field(at).with_type(declared))
+        return schema
 
     @contextmanager
     def _opened(self, *, keep: bool = False) -> Iterator[ArrowSource]:

@@ -98,7 +98,7 @@ def test_whole_records_keep_their_schema(tmp_path, decoded, names):
     table = mixed_table(20_000)
     pq.write_table(table.select(names or table.column_names), path := tmp_path / "a.parquet")
     batches = read_spec(ReadSpec(Files(path, key="b"), Purpose.RECORDS), whole=True).batches
-    found = pa.Table.from_batches([batch.records.batch for batch in batches])
+    found = pa.Table.from_batches([batch.records.as_declared() for batch in batches])
     assert found.equals(pq.ParquetFile(path).read(), check_metadata=True)
     assert decoded == {"rows": 2 * len(table)}
 
@@ -109,7 +109,9 @@ def test_a_column_named_like_a_part_of_another_is_left_to_arrow(tmp_path, decode
     columns = {"k": strings(5000), "struct": [{"x": 1}] * 5000, "list": [[1]] * 5000, name: rows}
     path = write_table(tmp_path / "a.parquet", columns)
     batches = read_spec(ReadSpec(Files(path, key="k"), Purpose.RECORDS), whole=True).batches
-    assert pa.Table.from_batches([batch.records.batch for batch in batches]) == pa.table(columns)
+    assert pa.Table.from_batches([batch.records.as_declared() for batch in batches]) == pa.table(
+        columns
+    )
     assert not decoded
 
 
