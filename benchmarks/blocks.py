@@ -1,13 +1,16 @@
 """Measures the routed exchange in a cluster's shape: `python -m benchmarks.blocks`.
 
 That exchange merges nothing before a shuffle, and these jobs use no cache, so every byte is one
-that a cluster would move or hold, however its blocks were bundled.
+that a cluster would move or hold, however its blocks were bundled. The last table is the odd one
+out: it has what many blocks cost a local job with the default options.
 """
 
+import argparse
 import contextlib
 import dataclasses
 import io
 import json
+import shutil
 import statistics
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -107,6 +110,41 @@ def cost_per_pair(output: str) -> Iterator[Sequence[str]]:
         yield f"{blocks:,}", f"{partitions:,}", f"{timed.cpu:.1f}", each
 
 
+def cost_per_block(output: str) -> Iterator[Sequence[str]]:
+    """`tail` at full size, with a Parquet file for each block. Whole processes take turns."""
+    yield "blocks", "CPU s", "wall s", "times the CPU", "more per block", "reads in a pass"
+    few = WORKLOADS["tail"]
+    many = dataclasses.replace(few, name="tail-in-1000", files=1000)
+    commands = []
+    sizes = []
+    for workload in (few, many):
+        source = workload.materialise(ROOT)
+        of_files = [path.stat().st_size for path in source.iterdir()]
+        cut = ["--block-size", max(of_files)] if workload is many else []
+        commands.append([*FREQBEAM, "count", source, "--output", output, *cut, "--json"])
+        sizes.append(sum(of_files))
+
+    def measure_anew(command: Sequence[object]) -> Measurement:
+        shutil.rmtree(output, ignore_errors=True)  # or a job would pay to delete the other's files
+        return measure(command)
+
+    _warm_up, *rounds = [list(map(measure_anew, commands)) for _ in range(1 + REPEATS)]
+    medians = [Measurement.median(runs) for runs in zip(*rounds, strict=True)]
+    least = medians[0]
+    for timed, size in zip(medians, sizes, strict=True):
+        passes = timed.answer["per_pass"]
+        blocks = passes[0]["blocks_read"]
+        more = blocks - least.answer["per_pass"][0]["blocks_read"]
+        yield (
+            f"{blocks:,}",
+            f"{timed.cpu:.1f}",
+            f"{timed.wall:.1f}",
+            f"{timed.cpu / least.cpu:.2f}",
+            f"{(timed.cpu - least.cpu) / more * 1e3:.1f} ms" if more else "",
+            f"{max(one['read_bytes'] for one in passes) / size:.2f}",
+        )
+
+
 def repairs() -> Iterator[Sequence[str]]:
     """The passes without Beam, on fresh random ids each time, in small partitions to have many."""
     yield "fingerprint bits", "partitions", "tables", "keys that collide", "jobs with a repair"
@@ -139,8 +177,23 @@ def run(*arguments: object) -> dict[str, Any]:
     return json.loads(printed.getvalue())
 
 
-if __name__ == "__main__":
+def main() -> None:
     ROOT.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=ROOT) as folder:
-        for header, *rows in map(list, (bytes_and_time(folder), cost_per_pair(folder), repairs())):
+        output = f"{folder}/result"
+        tables = {
+            "bytes": bytes_and_time(output),
+            "pairs": cost_per_pair(output),
+            "repairs": repairs(),
+            "blocks": cost_per_block(output),
+        }
+        parser = argparse.ArgumentParser(description=__doc__)
+        parser.add_argument("--only", choices=tables, help="print this one table")
+        only = parser.parse_args().only
+        for name in [only] if only else tables:
+            header, *rows = tables[name]
             print(table(header, rows), end="\n\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

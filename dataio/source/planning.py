@@ -7,7 +7,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from freqbeam.dataio.formats.common.columns import select_columns
 from freqbeam.dataio.formats.common.reader import Amount, Extent, Reader, Unit
@@ -39,6 +39,7 @@ _GUESSED_RECORD_SIZE = 32
 _LOCAL_LOOKS_PER_TASK = 100
 
 _Types = Sequence[ValueType | None]
+_Found = TypeVar("_Found")
 
 
 def plan_splits(spec: ReadSpec, peers: Sequence[ReadSpec] = ()) -> list[FileSplit]:
@@ -48,7 +49,7 @@ def plan_splits(spec: ReadSpec, peers: Sequence[ReadSpec] = ()) -> list[FileSpli
     """
     listing = files_to_read(spec).files
     large = [listed for listed in listing if may_be_cut(spec, listed)]
-    opened = dict(zip(large, in_threads(functools.partial(_measure, spec), large), strict=True))
+    opened = dict(zip(large, _for_each(functools.partial(_measure, spec), large), strict=True))
     widenings = common_types(_all_types(spec, peers, listing, opened), spec.widened(spec.columns))
     extents = {listed: measured.extent for listed, measured in opened.items()}
     return [FileSplit(split.parts, widenings) for split in lay_out(spec, listing, extents)]
@@ -135,8 +136,8 @@ def _key_types(
 
 
 def _for_each(
-    look: Callable[[ListedFile], _Types], files: Sequence[ListedFile]
-) -> Iterator[_Types]:
+    look: Callable[[ListedFile], _Found], files: Sequence[ListedFile]
+) -> Iterator[_Found]:
     """A look at each file, in threads. Local ones go in groups, since a task costs more."""
     size = 1 if any(is_remote(listed.path) for listed in files) else _LOCAL_LOOKS_PER_TASK
     groups = (files[at : at + size] for at in range(0, len(files), size))

@@ -53,6 +53,7 @@ class ParquetReader(ColumnarReader):
 
     def __init__(self, spec: ReadSpec, input_file: InputFile) -> None:
         super().__init__(spec, input_file)
+        self._probed: set[tuple[int, str]] = set()
         with self._opened():
             file, self._wide_integers = _parse_footer(self._footer())
             self._metadata = file.metadata
@@ -317,6 +318,8 @@ class ParquetReader(ColumnarReader):
         A read only raises. One from a stand-in with no data fails just after it has checked the
         entry of its first column.
         """
+        if (index, path) in self._probed:
+            return
         try:
             self._hollow.read_row_group(index, [path], use_threads=False)
         except (pa.ArrowException, OSError) as error:
@@ -324,6 +327,7 @@ class ParquetReader(ColumnarReader):
                 raise self._refusal(name, "it is encrypted; only other columns are read") from error
             if _OUTSIDE_THE_FILE not in str(error):
                 raise self._failure(error) from error
+        self._probed.add((index, path))
 
 
 def _parse_footer(footer: bytes) -> tuple[pq.ParquetFile, list[str]]:

@@ -40,6 +40,7 @@ _BATCH_OF_KEYS = 4 * BATCH_ROWS, 6 * BATCH_BYTES
 _WHOLE_BATCH = BATCH_ROWS // 8, BATCH_BYTES  # metadata hides how long a dictionary's values are
 _GUESSED_EXPANSION = 4
 _GUESSED_ROW_BYTES = 32
+_USUAL_KEY_TYPES = pa.string(), pa.large_string(), pa.int64(), pa.int32()
 _FOR_VIEWS = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
 LIST_TYPES = (  # a map is a ListType too
     pa.ListType,
@@ -181,7 +182,8 @@ class ColumnarReader(Reader):
                     check_extension(extension, getattr(field.type, "storage_type", field.type))
                 except InputError as error:
                     raise self._refusal(name, error) from None
-            self._canonical(name, pa.nulls(0, field.type))
+            if field.type not in _USUAL_KEY_TYPES:  # for every block, a trial is not free
+                self._canonical(name, pa.nulls(0, field.type))
 
     def _batch_rows(self, row_bytes: float) -> int:
         rows, size = _WHOLE_BATCH if self.spec.wants_whole_records else _BATCH_OF_KEYS

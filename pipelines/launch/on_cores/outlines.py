@@ -6,9 +6,11 @@ Cached beside the block's sorted ids, it spares the job its second read.
 
 from collections.abc import Callable
 
+import numpy as np
 import pyarrow as pa
 
 from freqbeam.algorithms.exact.blocks import Ids
+from freqbeam.algorithms.kernels.repeats import rows_stood_for
 from freqbeam.dataio.model.batch import NO_RECORDS
 from freqbeam.dataio.storage.meter import ReadMeter
 from freqbeam.transforms.engine.passes.groupings import Keys, holding_null
@@ -65,16 +67,28 @@ class Outliner:
             is_null = holding_null(keys.columns)
             keys = keys._replace(columns=[pa.array(is_null, mask=is_null)])
         if keys.ids.weights is None:
+            if not self._cached_bytes and not self._pays(_size_without_repeats(keys)):
+                return None  # most splits that give up do so here, before anything is copied
             keys = keys.with_few_repeats()
         part = _as_arrow(grouping, keys)
         self._cached_bytes += part.nbytes
-        cost_of_a_read = self._meter.decoded + self._hashed_bytes
-        if _COST_OF_A_CACHED_BYTE * self._cached_bytes > cost_of_a_read and not self._only_groups:
+        if not self._pays(self._cached_bytes):
             return None
         sink = pa.BufferOutputStream()
         with pa.ipc.new_stream(sink, part.schema) as stream:
             stream.write_batch(part)
         return self._store(memoryview(sink.getvalue()))
+
+    def _pays(self, cached_bytes: float) -> bool:
+        cost_of_a_read = self._meter.decoded + self._hashed_bytes
+        return self._only_groups or _COST_OF_A_CACHED_BYTE * cached_bytes <= cost_of_a_read
+
+
+def _size_without_repeats(keys: Keys) -> float:
+    """About the bytes of a part for these keys."""
+    high, low, _ = keys.ids
+    share = np.count_nonzero(rows_stood_for(high, low)) / len(high)
+    return share * sum(column.nbytes for column in (high, low, *keys.columns))
 
 
 def batch_of(encoded: bytes) -> HashedBatch:

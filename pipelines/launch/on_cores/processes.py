@@ -1,13 +1,17 @@
 """Workers that are forks of the launcher, and so do not share Python's lock.
 
-The launcher sends a worker a task. The worker then asks for pieces until it gets None, and answers
+The launcher sends a worker a task. The worker then asks for pieces until it gets none, and answers
 with its report or its error. Its progress and notes come back the same way, as log records.
+
+Each message wakes the launcher, and an answer puts the worker to sleep, which costs as much as a
+small piece does. So many pieces go in *lots*, and reports of progress in quick succession together.
 """
 
 import collections
 import contextlib
 import gc
 import logging
+import math
 import multiprocessing
 import multiprocessing.connection
 import os
@@ -35,7 +39,9 @@ from freqbeam.pipelines.launch.on_cores.bundles import (
 )
 from freqbeam.pipelines.launch.on_cores.spill import SpillFiles
 
-_NEXT_PIECE = "next piece"
+_NEXT_LOT = "next lot"
+_LOTS_PER_WORKER = 32
+_SECONDS_BETWEEN_PROGRESS = 0.1
 _TERMINATED = 128 + signal.SIGTERM  # the exit status of a worker that was told to stop
 
 
@@ -85,7 +91,9 @@ class Processes:
             self._processes[ours] = process
 
     def _reports(self, task: Task, pieces: Sequence[Piece]) -> Iterator[Report]:
-        waiting = collections.deque(pieces)
+        # Each lot takes pieces from all over the list, so that no one lot has all the largest.
+        lots = min(len(pieces), _LOTS_PER_WORKER * len(self))
+        waiting = collections.deque(pieces[first::lots] for first in range(lots))
         busy = list(self._processes)[: len(pieces)]
         pickled_task = pickle.dumps(task)
         for connection in busy:
@@ -100,16 +108,18 @@ class Processes:
                     busy.remove(connection)
                     yield report
 
-    def _answer(self, connection: Connection, waiting: collections.deque[Piece]) -> Report | None:
+    def _answer(
+        self, connection: Connection, waiting: collections.deque[Sequence[Piece]]
+    ) -> Report | None:
         """Deals with one message from a worker, and returns it if it is the worker's report."""
         with self._noticing_death(connection):
-            message = connection.recv()
-            if message == _NEXT_PIECE:
-                connection.send(waiting.popleft() if waiting else None)
+            records, message = connection.recv()
+            if message == _NEXT_LOT:
+                connection.send(waiting.popleft() if waiting else [])
+        for record in records:
+            logging.getLogger(record.name).handle(record)
         if isinstance(message, Exception):
             raise message
-        if isinstance(message, logging.LogRecord):
-            logging.getLogger(message.name).handle(message)
         return message if isinstance(message, Report) else None
 
     @contextlib.contextmanager
@@ -141,18 +151,27 @@ class _Launcher(logging.Handler):
         super().__init__()
         self._connection = connection
         self._sending = threading.Lock()
+        self._unsent: list[logging.LogRecord] = []
+        self._last_sent = -math.inf
 
     def send(self, message: object) -> None:
+        """Sends a message, after the log records that wait."""
         with self._sending:
-            self._connection.send(message)
+            self._connection.send((self._unsent, message))
+            self._unsent = []
+            self._last_sent = time.monotonic()
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.send(record)
+        with self._sending:
+            self._unsent.append(record)
+        is_soon = time.monotonic() < self._last_sent + _SECONDS_BETWEEN_PROGRESS
+        if record.name != progress.LOGGER.name or not is_soon:
+            self.send(None)
 
     def pieces(self) -> Iterator[Piece]:
-        while piece := self._connection.recv():
-            yield piece
-            self.send(_NEXT_PIECE)
+        while lot := self._connection.recv():
+            yield from lot
+            self.send(_NEXT_LOT)
 
 
 def _live_as_worker(connection: Connection, spill: SpillFiles) -> NoReturn:

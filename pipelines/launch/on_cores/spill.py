@@ -122,8 +122,10 @@ class SpillFiles:
     def park(self, items: Sequence[bytes]) -> list[Locator]:
         """A locator for each item. Where they are small or there is no room, it holds the item."""
         place = None
-        if sum(map(len, items)) >= _WORTH_PARKING:
-            place = self._write([memoryview(item) for item in items])
+        size = sum(map(len, items))
+        if size >= _WORTH_PARKING:
+            writes = [b"".join(items)] if size <= _AT_ONCE else items
+            place = self._write([memoryview(write) for write in writes])
         if place is None:
             return [_INLINE + item for item in items]
         locators = []

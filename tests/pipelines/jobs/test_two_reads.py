@@ -8,6 +8,7 @@ import pytest
 from harness import freqbeam_process, read_counts, result_of, write_lines
 
 from freqbeam.algorithms.cost import sizing
+from freqbeam.transforms.engine.outputs import drafts
 
 KEYS = [f"key {key:05}" for key in random.Random(0).choices(range(6000), k=4000)]
 COUNTS = collections.Counter(KEYS)
@@ -77,6 +78,20 @@ def test_top_keys_alone_are_named_in_pass_2_unless_a_collision_reaches_them(tmp_
         assert [(top["key"], top["count"]) for top in summary["top_keys"]] == counts
         assert summary["per_pass"][1]["broadcast_bytes"] > 200, "some keys did collide"
         assert bool(summary["output_stage"]["blocks_read"]) == is_read_again
+
+
+@pytest.mark.parametrize("is_too_high", [False, True])
+def test_drafts_rank_only_keys_above_a_floor_and_fall_if_it_was_too_high(
+    tmp_path, monkeypatch, is_too_high
+):
+    if is_too_high:  # as if three keys had shared the cell of the second guess
+        monkeypatch.setattr(drafts, "_floor", lambda guessed: 25)
+    source = write_lines(tmp_path / "in.txt", ["a"] * 30 + KEYS + ["b"] * 20)
+    summary = result_of("count", source, "--output", tmp_path / "out", *IN_BLOCKS, "--top", 2)
+    assert [(top["key"], top["count"]) for top in summary["top_keys"]] == [("a", 30), ("b", 20)]
+    first, _, _, again = blocks_read(summary)
+    again += summary["output_stage"]["blocks_cached"]
+    assert (again == first) == is_too_high
 
 
 def test_a_kill_between_the_two_writes_publishes_nothing(tmp_path, source):

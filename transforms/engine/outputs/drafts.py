@@ -13,6 +13,7 @@ import apache_beam as beam
 
 from freqbeam.algorithms.exact.blocks import position_of
 from freqbeam.algorithms.exact.findings import Nodes, Occupancy
+from freqbeam.algorithms.exact.layers import ANY_BLOCK, TopCandidate
 from freqbeam.algorithms.exact.replies import Answers, Replies
 from freqbeam.dataio.storage.meter import ReadMeter
 from freqbeam.transforms.engine.audit.tally import Tally
@@ -35,9 +36,27 @@ def accepted_drafts(job: Job, split: Split, totals: Tally) -> Mapping[int, Draft
     CountAgain has already dropped each draft that depends on a key which collided. A job that only
     names its top keys has cells too short for that test, so its drafts are accepted all or none.
     """
-    if job.needs.only_top and _collision_reached_top(job, totals):
-        return {}
-    return split.drafts
+    missed_top = _collision_reached_top if job.needs.only_top else _floor_was_too_high
+    return {} if missed_top(job, totals) else split.drafts
+
+
+def _floor(guessed: GuessedTop) -> int | None:
+    """The least count for which a draft of rows or records ranks a key, if a guess gives one.
+
+    It is half the last guess, since a cell that hides a second key may have twice a key's count.
+    """
+    is_full = guessed.limit > 0 and len(guessed.best) == guessed.limit
+    return guessed.best[-1].records // 2 if is_full else None
+
+
+def _floor_was_too_high(job: Job, totals: Tally) -> bool:
+    """Whether a top key lies below the floor, which takes three keys in one cell."""
+    for grouping in job.groupings:
+        floor = _floor(totals.get(GuessedTop, grouping))
+        best = totals.get(TopCandidates, grouping).best
+        if floor and (len(best) < job.top.size or best[-1].records < floor):
+            return True
+    return False
 
 
 def _collision_reached_top(job: Job, totals: Tally) -> bool:
@@ -95,7 +114,11 @@ class _WeighAndDraft(Weigh):
         with_guesses = Tally().update(totals)
         for grouping in self.job.groupings:
             guessed = totals.get(GuessedTop, grouping)
-            with_guesses.add(TopCandidates(guessed.limit, guessed.best), grouping)
+            if self.job.needs.only_top:
+                with_guesses.add(TopCandidates(guessed.limit, guessed.best), grouping)
+            elif floor := _floor(guessed):
+                bounds = [guessed.best[0], TopCandidate(floor, ANY_BLOCK)]
+                with_guesses.add(TopCandidates(len(bounds), bounds), grouping)
         return with_guesses
 
     def _ids_that_matter(self, block: Block, totals: Tally) -> dict[int, Nodes]:

@@ -27,6 +27,7 @@ from freqbeam.transforms.engine.passes.partials import Gathered, MergedPartials
 
 # After a grouping, the scope of the Statistics of those keys that the reference does not have.
 OUTSIDE_REFERENCE = 1
+_LEAST_USEFUL_GUESS = 4  # drafts of rows rank the keys with half of it, so less would rule out none
 
 element(Layer)
 
@@ -89,8 +90,11 @@ class MergeCells(PartitionStep):
         """Notes how full the partition is, and its top counts if drafts will look for those."""
         job = self.job
         tally.add(Occupancy.of(job.layout, partition, len(cells.counts), cells.width), grouping)
-        if job.needs.drafts and job.needs.only_top and job.top.size:
-            guesses = job.top.candidates(cells.counts.count, cells.counts.owner)
+        if job.needs.drafts and job.top.size:
+            counts = cells.counts
+            if not job.needs.only_top:
+                counts = counts[counts.count >= _LEAST_USEFUL_GUESS]
+            guesses = job.top.candidates(counts.count, counts.owner) if len(counts) else []
             tally.add(GuessedTop(job.top.size, guesses), grouping)
 
 

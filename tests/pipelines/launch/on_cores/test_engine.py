@@ -17,6 +17,7 @@ from harness import result_of
 from random_pipelines import build_random, elements_noted, outcome
 
 from freqbeam.algorithms.errors import FreqbeamError, InputError, OutputError
+from freqbeam.dataio.model import progress
 from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.pipelines import LocalRunner
 from freqbeam.pipelines.launch.on_cores import engine as engine_module
@@ -66,6 +67,22 @@ def test_a_free_worker_takes_the_pieces_that_wait(run, tmp_path):
     run(on_each(range(12), work))
     by_worker = collections.Counter(path.read_text() for path in tmp_path.iterdir())
     assert len(by_worker) == 2 and by_worker.total() == 12
+
+
+def test_many_pieces_each_run_once_and_report_their_progress(tmp_path):
+    def work(number):
+        with open(tmp_path / "done", "a") as file:
+            file.write(f"{number}\n")
+        progress.advance("work", 500)
+
+    heard = []
+    listener = progress.Listener()
+    listener.progress = heard.append
+    engine = engine_of(2)
+    with progress.listening(listener), engine.forked():
+        engine.run(on_each(range(500), work), is_small=False)
+    assert sorted(map(int, (tmp_path / "done").read_text().split())) == list(range(500))
+    assert len([one for one in heard if one]) == 500
 
 
 def test_the_largest_of_uneven_files_is_read_first_in_every_pass(tmp_path, monkeypatch):
