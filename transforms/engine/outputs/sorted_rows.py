@@ -64,8 +64,9 @@ from freqbeam.transforms.engine.passes.partials import (
 )
 from freqbeam.transforms.engine.side_inputs import as_side_inputs
 
-RANGE_BYTES = 48 << 20
-_RUN_BYTES = 48 << 20
+# Both stay under 32 MiB, above which glibc gets fresh pages from the system for each array.
+RANGE_BYTES = 30 << 20
+_RUN_BYTES = 24 << 20
 _ELEMENT_BYTES = 1 << 20  # so small that most lie in one range, and need no encoding again
 _FEWEST_SAMPLES = 1000
 _MOST_SAMPLES = 10**6
