@@ -6,6 +6,7 @@ stretch by those words. So a shared prefix is read once, and most steps do not t
 """
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -23,57 +24,82 @@ _NULL = ~_LAST_BYTE | (_GOES_ON + ONE)
 _EXHAUSTED = -1  # the depth of a stretch whose keys are equal to their ends
 _AHEAD = 16  # places by which fetching from memory leads
 _NO_NULLS = np.empty(0, np.bool_)
-_Column = tuple[Bytes, Offsets, Mask]
+Column: TypeAlias = pa.Array | pa.ChunkedArray | Integers
+_Keys = tuple[Bytes, Offsets, Mask]
 
 
-def order_of(columns: Sequence[pa.Array | Integers], limit: int | None = None) -> Positions:
-    """The first `limit` rows, by each column in turn. Rows that tie in all come in any order.
+def order_of(
+    columns: Sequence[Column],
+    limit: int | None = None,
+    *,
+    groups: Sequence[Column] = (),
+    rows: Positions | None = None,
+) -> Positions:
+    """The rows in order of each column in turn. Rows that tie in all come in any order.
 
-    A column is a binary array, or integers that lie less than 2^63 apart.
+    Args:
+      columns: each has spelled keys, or integers that lie less than 2^63 apart.
+      limit: how many of each group's first rows are wanted. The others are not put in order.
+      groups: columns that come before the others. Without any, all rows are one group.
+      rows: those to order, if not all.
     """
-    size = len(columns[0])
-    wanted = size if limit is None else min(limit, size)
-    order = np.arange(size)
-    if not wanted:
-        return order[:0]
-    ends = np.full(size, size)
+    order = np.arange(len(columns[0])) if rows is None else rows.copy()
+    size = len(order)
+    if not size:
+        return order
+    ends = np.zeros(size, np.int64)
+    ends[0] = size
     depths = np.empty(size, np.int64)
     words = np.empty(size, np.uint64)
+    is_wanted = np.ones(size, np.bool_)
+    for column in groups:
+        _break_ties(_for_kernel(column), is_wanted, order, ends, depths, words)
+    if limit is not None and limit < size:
+        starts = np.flatnonzero(ends)
+        is_wanted = np.arange(size) < np.repeat(starts + limit, ends[starts] - starts)
     for column in columns:
-        _break_ties(_for_kernel(column), wanted, order, ends, depths, words)
-    return order[:wanted]
+        _break_ties(_for_kernel(column), is_wanted, order, ends, depths, words)
+    return order if limit is None else order[is_wanted]
 
 
-def _for_kernel(column: pa.Array | Integers) -> _Column:
+def _for_kernel(column: Column) -> _Keys:
     """Integers become keys of as few bytes as they need, the highest first."""
     if isinstance(column, np.ndarray):
         numbers = column - column.min()
         big_endian = np.min_scalar_type(numbers.max()).newbyteorder(">")
         offsets = np.arange(len(numbers) + 1) * big_endian.itemsize
         return numbers.astype(big_endian).view(np.uint8), offsets, _NO_NULLS
+    if isinstance(column, pa.ChunkedArray):
+        column = column.combine_chunks()
     data, offsets, nulls = to_key_buffer([column])
     return data, offsets, _NO_NULLS if nulls is None else nulls
 
 
 @kernel
 def _break_ties(
-    column: _Column, wanted: int, order: Positions, ends: Positions, depths: Integers, words: Words
+    column: _Keys,
+    is_wanted: Mask,
+    order: Positions,
+    ends: Positions,
+    depths: Integers,
+    words: Words,
 ) -> None:
-    """Splits each stretch that begins before the place `wanted` into those of equal keys.
+    """Splits each stretch that begins at a wanted place into those of equal keys.
 
     At the place where a stretch begins, `ends` says where it ends, and `depths` how many bytes of
-    its keys lie before its words.
+    its keys lie before its words. At every other place, `ends` is 0.
     """
     start = 0
-    while start < wanted:
-        depths[start] = _load_words(column, order, start, ends[start], 0, words)
+    while start < len(order):
+        if is_wanted[start]:
+            depths[start] = _load_words(column, order, start, ends[start], 0, words)
         start = ends[start]
 
     start = 0
-    while start < wanted:
+    while start < len(order):
         stop = ends[start]
         depth = depths[start]
-        if depth == _EXHAUSTED or stop - start == 1:
+        if stop - start == 1 or depth == _EXHAUSTED or not is_wanted[start]:
             start = stop
             continue
         pivot = words[start + scale(mix(u64(start * len(order) + stop)), stop - start)]
@@ -107,7 +133,7 @@ def _move_to_front(bound: Word, start: int, stop: int, order: Positions, words: 
 
 @helper
 def _load_words(
-    column: _Column, order: Positions, start: int, stop: int, depth: int, words: Words
+    column: _Keys, order: Positions, start: int, stop: int, depth: int, words: Words
 ) -> int:
     """Gives a stretch the first words, from `depth` on, that differ. Returns their depth."""
     data, offsets, _ = column
@@ -117,7 +143,9 @@ def _load_words(
         first = _word_at(column, order[start], depth)
         for place in range(start, stop):
             prefetch_item(offsets, order[min(place + 2 * _AHEAD, last)])
-            prefetch_item(data, offsets[order[min(place + _AHEAD, last)]] + depth)
+            ahead = offsets[order[min(place + _AHEAD, last)]] + depth
+            prefetch_item(data, ahead)
+            prefetch_item(data, ahead + 8 * _STEP)  # for the words after this one
             word = _word_at(column, order[place], depth)
             words[place] = word
             differences |= word ^ first
@@ -130,7 +158,7 @@ def _load_words(
 
 
 @helper
-def _word_at(column: _Column, row: int, depth: int) -> Word:
+def _word_at(column: _Keys, row: int, depth: int) -> Word:
     """A word that compares as the key's next bytes do."""
     data, offsets, nulls = column
     if len(nulls) and nulls[u64(row)]:

@@ -1,5 +1,6 @@
 """The order of rows, against Python's `sorted`."""
 
+import collections
 import random
 
 import numpy as np
@@ -49,6 +50,27 @@ def test_rows_come_as_python_sorts_them(seed):
         order = order_of(columns, limit).tolist()
         assert [rows[row] for row in order] == sorted(rows)[:limit]
         assert len(set(order)) == len(order)
+
+
+def test_the_first_of_each_group_among_some_rows():
+    rng = random.Random(0)
+    for _ in range(200):
+        size = rng.choice([1, 3, 40, 200])
+        made = [some_column(rng, size) for _ in range(4)]
+        columns, values = zip(*made, strict=True)
+        table = list(zip(*values, strict=True))
+        rows = rng.sample(range(size), rng.randint(0, size))
+        width = rng.randint(1, 2)
+        limit = rng.choice([1, 3, 10**30])
+        by_group = collections.defaultdict(list)
+        for row in sorted(table[at] for at in rows):
+            by_group[row[:width]].append(row)
+        expected = [row for group in by_group.values() for row in group[:limit]]
+        among = np.array(rows, np.int64)
+        order = order_of(columns[width:], limit, groups=columns[:width], rows=among).tolist()
+        assert [table[row] for row in order] == expected
+        assert len(set(order) & set(rows)) == len(order)
+        assert among.tolist() == rows
 
 
 def test_keys_that_are_each_a_prefix_of_the_one_before():

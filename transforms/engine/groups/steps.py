@@ -344,7 +344,7 @@ class _Merge(_Writing):
             summed = summed.filter(ranking.admits(summed["distinct"].to_numpy()))
             rows = sums.figure_rows(summed)
         else:
-            rows = candidates.in_rank_order(best, ranking)
+            rows = best
         if self.groups.top and len(summed):
             tally.add(sums.top_groups(summed, self.groups.top), grouping, OF_ROWS)
         counts = rows.columns[-1].to_numpy().view(np.uint64)

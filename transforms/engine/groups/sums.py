@@ -11,6 +11,7 @@ from freqbeam.algorithms.arrays import Floats, Integers
 from freqbeam.algorithms.exact.annotation import Place
 from freqbeam.algorithms.table.sorted_counts import exact_sum
 from freqbeam.algorithms.table.statistics import largest
+from freqbeam.dataio.keys.ordering import order_of
 from freqbeam.dataio.keys.spelling import canonicalise
 from freqbeam.transforms.engine.audit.output_figures import GroupsMade
 from freqbeam.transforms.engine.audit.top_figures import TopKeys
@@ -83,7 +84,7 @@ def figure_rows(sums: pa.Table) -> pa.Table:
 
     The distinct keys come once more at the end, as the count by which the rows can be ranked.
     """
-    sums = sums.sort_by([(name, "ascending") for name in sums.column_names[: -len(_SUMS)]])
+    sums = sums.take(order_of(_groups_of(sums)))
     records = sums["records"].to_numpy()
     nulls = sums["nulls"].to_numpy()
     distinct = sums["distinct"].to_numpy()
