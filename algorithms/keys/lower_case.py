@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from freqbeam.algorithms.arrays import Bytes, Offsets
+from freqbeam.algorithms.arrays import Bytes, Offsets, Word
 from freqbeam.algorithms.kernels.compilation import helper, kernel
-from freqbeam.algorithms.kernels.words import i64, u64
+from freqbeam.algorithms.kernels.words import i64, load_word, store_word, u64
 from freqbeam.algorithms.keys.canonical import KeyBuffer
 from freqbeam.algorithms.keys.characters import (
     ASCII_END,
@@ -19,6 +19,12 @@ from freqbeam.algorithms.keys.characters import (
     decode,
     encode,
 )
+
+_EACH_BYTE = 0x0101010101010101
+_HIGH_BITS = u64(0x80 * _EACH_BYTE)
+# Adding one of these sets the high bit of each ASCII byte that is at least A, or that is past Z.
+_FROM_A = u64((0x80 - ord("A")) * _EACH_BYTE)
+_PAST_Z = u64((0x7F - ord("Z")) * _EACH_BYTE)
 
 
 def lower_case(keys: KeyBuffer) -> KeyBuffer:
@@ -45,6 +51,11 @@ def _lower(
         at = start
         while at < stop:
             byte = data[u64(at)]
+            if byte < ASCII_END and at + 8 <= stop and not load_word(data, at) & _HIGH_BITS:
+                store_word(out, written, _lower_ascii(load_word(data, at)))
+                at += 8
+                written += 8
+                continue
             if byte < ASCII_END:
                 out[u64(written)] = lower[byte]
                 at += 1
@@ -62,6 +73,13 @@ def _lower(
                     written = encode(COMBINING_DOT, out, written)
             at += size
         ends[row + 1] = written
+
+
+@helper
+def _lower_ascii(word: Word) -> Word:
+    """Eight ASCII characters at once. A capital lacks only the bit 0x20."""
+    capitals = (word + _FROM_A) & ~(word + _PAST_Z) & _HIGH_BITS
+    return word | (capitals >> 2)
 
 
 @helper
