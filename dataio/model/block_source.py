@@ -57,7 +57,7 @@ class BlockSource(Protocol):
         """The input's size. Called where the pipeline is built."""
 
     def plan(self) -> Sequence[bytes]:
-        """The splits in input order. Called once for each run, on a worker."""
+        """The splits in input order. Called once for each run, as a rule on a worker."""
 
     def recut(self, split: bytes, cutting: Cutting) -> bytes | None:
         """The same split, to be read in this way. None if it is no part of a file."""

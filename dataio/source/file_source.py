@@ -11,16 +11,33 @@ from freqbeam.dataio.formats.common.reader import Unit
 from freqbeam.dataio.model.batch import Batch
 from freqbeam.dataio.model.block_source import BlockLimit, Cutting, SizeEstimate
 from freqbeam.dataio.model.files import Files, with_larger_blocks
+from freqbeam.dataio.model.listed_file import ListedFile
 from freqbeam.dataio.model.openings import Openings
 from freqbeam.dataio.model.read_spec import Purpose, ReadSpec
 from freqbeam.dataio.source import splits
 from freqbeam.dataio.source.agreement import united
 from freqbeam.dataio.source.planning import plan_splits
+from freqbeam.dataio.source.pruning import listing_of, pruned
 from freqbeam.dataio.source.reading import read_split
 from freqbeam.dataio.source.roll_up import as_roll_up
 from freqbeam.dataio.source.splits import FileSplit
 from freqbeam.dataio.source.survey import Survey, survey
 from freqbeam.dataio.storage.meter import ReadMeter
+
+
+class _SurveyedFiles:
+    """The files that a survey listed. It is pickled empty, so a plan elsewhere lists them anew."""
+
+    def __init__(self, spec: ReadSpec | None = None, listing: Sequence[ListedFile] = ()) -> None:
+        self._spec = spec
+        self._listing = listing
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _SurveyedFiles, ()
+
+    def of(self, spec: ReadSpec) -> Sequence[ListedFile]:
+        """The files, or none if they were listed for another spec."""
+        return self._listing if spec == self._spec else ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,26 +47,38 @@ class FileSource:
     Attributes:
       peers: all the inputs, this one too, whose keys are compared. See `comparable`.
       openings: the headers and footers of the files whose parts this process has read.
+      surveyed: the files, for a plan that is made in the process of the survey.
     """
 
     spec: ReadSpec
     survey: Survey
     peers: tuple[ReadSpec, ...] = ()
     openings: Openings = dataclasses.field(default_factory=Openings, compare=False, repr=False)
+    surveyed: _SurveyedFiles = dataclasses.field(
+        default_factory=_SurveyedFiles, compare=False, repr=False
+    )
 
     @classmethod
     def open(
         cls, files: Files, purpose: Purpose = Purpose.KEYS, carried: Sequence[str] = ()
     ) -> Self:
         """Surveys the files. Raises InputError for the mistakes that a quick look can show."""
-        spec, notes = as_roll_up(ReadSpec(files, purpose, tuple(carried)))
-        found = survey(spec)
+        asked = ReadSpec(files, purpose, tuple(carried))
+        listing_notes: list[str] = []
+        listing = listing_of(asked, listing_notes.append)
+        spec, notes = as_roll_up(asked, listing)
+        if spec.files.paths != files.paths:
+            listing = listing_of(spec, listing_notes.append)
+        to_read = pruned(spec, listing.files())
+        found = survey(spec, to_read)
+
         grown = with_larger_blocks(spec.files, block_growth(found.splits))
         fewer = math.ceil(found.splits * files.block_size / grown.block_size)
-        return cls(
-            dataclasses.replace(spec, files=grown, agreement=found.agreement),
-            dataclasses.replace(found, splits=fewer, notes=(*notes, *found.notes)),
+        spec = dataclasses.replace(spec, files=grown, agreement=found.agreement)
+        found = dataclasses.replace(
+            found, splits=fewer, notes=(*notes, *listing_notes, *found.notes)
         )
+        return cls(spec, found, surveyed=_SurveyedFiles(spec, to_read.files))
 
     @property
     def files(self) -> Files:
@@ -86,7 +115,8 @@ class FileSource:
         return SizeEstimate(self.survey.records, self.survey.splits)
 
     def plan(self) -> Sequence[bytes]:
-        return [split.to_bytes() for split in plan_splits(self.spec, self.peers)]
+        planned = plan_splits(self.spec, self.peers, self.surveyed.of(self.spec))
+        return [split.to_bytes() for split in planned]
 
     def recut(self, split: bytes, cutting: Cutting) -> bytes | None:
         planned = FileSplit.from_bytes(split)
@@ -104,7 +134,7 @@ class FileSource:
         splits.check_unchanged(FileSplit.from_bytes(split))
 
     def stored_bytes(self, split: bytes) -> int:
-        return FileSplit.from_bytes(split).size
+        return FileSplit.size_of(split)
 
     def describe(self, split: bytes) -> str:
         return FileSplit.from_bytes(split).describe()

@@ -42,12 +42,15 @@ _Types = Sequence[ValueType | None]
 _Found = TypeVar("_Found")
 
 
-def plan_splits(spec: ReadSpec, peers: Sequence[ReadSpec] = ()) -> list[FileSplit]:
+def plan_splits(
+    spec: ReadSpec, peers: Sequence[ReadSpec] = (), listing: Sequence[ListedFile] = ()
+) -> list[FileSplit]:
     """Splits of similar size that hold every record once. The machine has no say in the plan.
 
-    `peers` are all the inputs, this one too, whose keys will be compared with each other.
+    `peers` are all the inputs, this one too, whose keys will be compared with each other. Without
+    a `listing` of the files to read, it makes one.
     """
-    listing = files_to_read(spec).files
+    listing = listing or files_to_read(spec).files
     large = [listed for listed in listing if may_be_cut(spec, listed)]
     opened = dict(zip(large, _for_each(functools.partial(_measure, spec), large), strict=True))
     widenings = common_types(_all_types(spec, peers, listing, opened), spec.widened(spec.columns))

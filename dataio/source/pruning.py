@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from freqbeam.algorithms.errors import InputError
-from freqbeam.dataio.discovery.listing import list_files
+from freqbeam.dataio.discovery.listing import Listing
 from freqbeam.dataio.expressions.expressions import Expression
 from freqbeam.dataio.expressions.readings import Column, InputType, Origin
 from freqbeam.dataio.formats.columnar.table_schema import repeat_value, unpack_columns
@@ -39,7 +39,15 @@ class _Value(NamedTuple):
 
 def files_to_read(spec: ReadSpec, note: Callable[[str], object] = str) -> Pruned:
     """The input's files, less those in which no record can meet some condition of `where`."""
-    listing = list_files(spec.files.paths, note, by_commit=spec.wants_whole_records)
+    return pruned(spec, listing_of(spec, note).files())
+
+
+def listing_of(spec: ReadSpec, note: Callable[[str], object] = str) -> Listing:
+    return Listing(spec.files.paths, note, by_commit=spec.wants_whole_records)
+
+
+def pruned(spec: ReadSpec, listing: Sequence[ListedFile]) -> Pruned:
+    """Those of these files that `files_to_read` gives."""
     kept = list(listing)
     if spec.files.where is not None:
         for condition in spec.files.expressions.conditions:

@@ -16,6 +16,7 @@ from freqbeam.dataio.formats.text.joined import JoinedLines, loaded_runs
 from freqbeam.dataio.keys.spelling import plain
 from freqbeam.dataio.keys.value_types import Widening
 from freqbeam.dataio.model.batch import BATCH_BYTES, BATCH_ROWS, Batch, common_kind
+from freqbeam.dataio.model.files import TEXT_FORMATS
 from freqbeam.dataio.model.input_file import InputFile
 from freqbeam.dataio.model.openings import Openings
 from freqbeam.dataio.model.read_spec import ReadSpec
@@ -51,7 +52,7 @@ def read_split(
     if split.cutting:
         spec = dataclasses.replace(spec, cutting=split.cutting)
     openings = openings or Openings()
-    fetched = _fetch(split.parts, meter, openings)
+    fetched = _fetch(spec, split.parts, meter, openings)
     if whole or spec.tells_provenance:
         for part, file in zip(split.parts, fetched, strict=True):
             yield from _read_part(spec, file, part.span, split.widenings, openings, whole=whole)
@@ -60,7 +61,7 @@ def read_split(
 
 
 def _fetch(
-    parts: Iterable[FilePart], meter: ReadMeter | None, openings: Openings
+    spec: ReadSpec, parts: Iterable[FilePart], meter: ReadMeter | None, openings: Openings
 ) -> Iterator[InputFile]:
     """The parts' files. Small ones are in memory, and from a store several come at once."""
 
@@ -83,8 +84,10 @@ def _fetch(
             openings.supply(file)
         return file
 
-    runs = itertools.groupby(parts, lambda part: (_is_small(part), is_remote(part.listed.path)))
-    for (are_small, are_remote), run in runs:
+    def kind(part: FilePart) -> tuple[bool, bool]:
+        return _is_small(spec, part), is_remote(part.listed.path)
+
+    for (are_small, are_remote), run in itertools.groupby(parts, kind):
         if not are_small:
             yield from map(open_large, run)
         elif are_remote:
@@ -93,8 +96,9 @@ def _fetch(
             yield from map(load, run)
 
 
-def _is_small(part: FilePart) -> bool:
-    limit = _SMALL_TEXT_FILE if looks_like_text(part.listed.path) else _SMALL_TYPED_FILE
+def _is_small(spec: ReadSpec, part: FilePart) -> bool:
+    is_text = spec.files.format in TEXT_FORMATS or looks_like_text(part.listed.path)
+    limit = _SMALL_TEXT_FILE if is_text else _SMALL_TYPED_FILE
     return part.listed.size <= limit and not part.unit
 
 

@@ -24,9 +24,12 @@ from freqbeam.dataio.storage.failures import naming_failures
 _MOST_STRAY_FILES = 16  # beside some results, that are opened to see whether they are data
 
 
-def as_roll_up(spec: ReadSpec) -> tuple[ReadSpec, list[str]]:
-    """The spec with the columns and rules of the results that it reads, and notes for the user."""
-    files, results, has_data, notes = _find_results(spec.files)
+def as_roll_up(spec: ReadSpec, listing: Listing | None = None) -> tuple[ReadSpec, list[str]]:
+    """The spec with the columns and rules of the results that it reads, and notes for the user.
+
+    A `listing` of its paths spares a new one.
+    """
+    files, results, has_data, notes = _find_results(spec.files, listing)
     if not results or files.format == "lines":
         return dataclasses.replace(spec, files=files), notes
 
@@ -69,13 +72,14 @@ class _Found(NamedTuple):
     notes: list[str]
 
 
-def _find_results(files: Files) -> _Found:
+def _find_results(files: Files, listing: Listing | None = None) -> _Found:
+    listing = listing or Listing(files.paths)
     paths: list[str] = []
     notes: list[str] = []
     by_folder: dict[str, Result] = {}
     has_data = False
     dialects: list[Mapping[str, Any]] = []
-    for path, contents in Listing(files.paths).inputs.items():
+    for path, contents in listing.inputs.items():
         read = contents.results_to_read
         if _only_results_fit(files, contents):
             read = contents.results

@@ -68,7 +68,14 @@ class FileSplit:
             number = partitions.setdefault((tables.index(table), values), len(partitions))
             rows.append([facts, number, cut])
         parts = json.dumps(rows, separators=(",", ":"))
-        return structs.pack(_Packed(parts, tables, list(partitions), self.widenings, self.cutting))
+        packed = _Packed(self.size, parts, tables, list(partitions), self.widenings, self.cutting)
+        return structs.pack(packed)
+
+    @staticmethod
+    def size_of(data: bytes) -> int:
+        """The `size` of a packed split, whose parts stay packed."""
+        packed: _Packed = structs.unpack(_Packed, data)
+        return packed.size
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
@@ -87,6 +94,7 @@ _Partition = tuple[int, tuple[bytes | None, ...]]  # a place among the tables, a
 class _Packed(NamedTuple):
     """A split on its way. Its parts are JSON, which is quick to parse even if there are many."""
 
+    size: int
     parts: str
     tables: list[TableSchema | None]
     partitions: list[_Partition]

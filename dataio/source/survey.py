@@ -18,7 +18,7 @@ from freqbeam.dataio.model.read_spec import Agreement, Expansion, ReadSpec
 from freqbeam.dataio.source.agreement import agree, check_definitions, check_names, check_rules
 from freqbeam.dataio.source.expansion import sample_expansion
 from freqbeam.dataio.source.planning import Measured, lay_out, may_be_cut, measure, open_listed
-from freqbeam.dataio.source.pruning import files_to_read
+from freqbeam.dataio.source.pruning import Pruned, files_to_read
 from freqbeam.dataio.source.splits import FileSplit
 from freqbeam.dataio.storage.threads import in_threads
 
@@ -63,10 +63,13 @@ class Survey:
     has_short_splits: bool = False
 
 
-def survey(spec: ReadSpec) -> Survey:
-    """Lists the input and opens a few files, so that most mistakes show before a job starts."""
+def survey(spec: ReadSpec, to_read: Pruned | None = None) -> Survey:
+    """Opens a few files, so that most mistakes show before a job starts.
+
+    It lists the input first, unless it is given the files `to_read`.
+    """
     notes: list[str] = []
-    listing, skipped = files_to_read(spec, notes.append)
+    listing, skipped = to_read or files_to_read(spec, notes.append)
     filled = [listed for listed in listing if listed.size]
     chosen = _spread(filled, _SURVEYED_FILES)
     spec, readers = _agree(spec, chosen, filled)

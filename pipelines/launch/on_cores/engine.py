@@ -85,6 +85,7 @@ class CoresEngine(Engine):
 
 class _JobRunner(PipelineRunner):
     is_on_one_machine = True
+    runs_at_once = True
 
     def __init__(
         self,

@@ -16,6 +16,7 @@ from freqbeam.algorithms.errors import InputChangedError, InputError, OptionErro
 from freqbeam.dataio.model.files import Files
 from freqbeam.dataio.model.read_spec import ReadSpec
 from freqbeam.dataio.source import planning
+from freqbeam.dataio.source.file_source import FileSource
 from freqbeam.dataio.source.planning import plan_splits
 from freqbeam.dataio.source.reading import read_split
 from freqbeam.dataio.source.splits import FileSplit, check_unchanged
@@ -215,3 +216,12 @@ def test_a_result_that_lacks_keys_is_refused(tmp_path, summary, cause):
     result(tmp_path, **summary)
     with pytest.raises(InputError, match=cause):
         survey(ReadSpec(Files(tmp_path, weight="count")))
+
+
+def test_a_plan_lists_the_input_again_only_in_another_process(tmp_path):
+    write(tmp_path / "a.txt", "a\n")
+    source = FileSource.open(Files(tmp_path))
+    write(tmp_path / "b.txt", "bb\n")
+    elsewhere = pickle.loads(pickle.dumps(source))
+    assert [source.stored_bytes(split) for split in source.plan()] == [2]
+    assert [source.stored_bytes(split) for split in elsewhere.plan()] == [5]

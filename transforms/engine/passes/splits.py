@@ -142,7 +142,8 @@ class Planned(NamedTuple):
 class PlanSplits(Transform):
     """Pipeline -> Planned. Planning runs on a worker, since a job request cannot hold a long list.
 
-    The shuffle spreads the splits over workers, and fixes them for retries.
+    The shuffle spreads the splits over workers, and fixes them for retries. A runner that
+    `runs_at_once` has no request, so there the launcher plans, from the listing that it has.
     """
 
     def __init__(self, sources: Sequence[BlockSource]) -> None:
@@ -151,7 +152,10 @@ class PlanSplits(Transform):
 
     def expand(self, begin: beam.pvalue.PBegin) -> Planned:
         require_sound_runner(begin.pipeline)
-        planned = _Plan(self._sources).over("List", begin | beam.Impulse())
+        plans = None
+        if getattr(begin.pipeline.runner, "runs_at_once", False):
+            plans = [source.plan() for source in self._sources]
+        planned = _Plan(self._sources, plans).over("List", begin | beam.Impulse())
         return Planned(planned.splits | Spread(), planned.tally)
 
 
@@ -166,15 +170,13 @@ class Spread(Transform):
 class _Plan(Step):
     outputs = output_types(splits=tuple[int, Split], tally=Tally)
 
-    def __init__(self, sources: Sequence[BlockSource]) -> None:
+    def __init__(self, sources: Sequence[BlockSource], plans: list[Sequence[bytes]] | None) -> None:
         self._sources = sources
+        self._plans = plans
 
     def process(self, _: bytes) -> Emitted:
-        found = [
-            (source, description)
-            for source in range(len(self._sources))
-            for description in self._sources[source].plan()
-        ]
+        plans = self._plans or [source.plan() for source in self._sources]
+        found = [(source, description) for source, plan in enumerate(plans) for description in plan]
         tally = Tally()
         tally.add(fresh_run())
         tally.add(Receipt.of_numbers(*range(len(found))), Account.SPLITS_PLANNED)
