@@ -85,7 +85,7 @@ def invalid_text_rows(values: pa.Array) -> list[int]:
     if is_lists(values):
         items = invalid_text_rows(values.flatten())
         return rows_of_items(values)[items].tolist() if items else []
-    if _is_text(values):
+    if is_text(values):
         return []
     return [row for row, value in enumerate(values.to_pylist()) if not is_utf8(value or b"")]
 
@@ -94,11 +94,27 @@ def is_utf8(value: bytes) -> bool:
     return value.decode(errors="ignore").encode() == value
 
 
-def _is_text(values: pa.Array) -> bool:
-    if value_bytes(values).max(initial=0) < 0x80:
+def is_text(values: pa.Array) -> bool:
+    """Whether each value of a binary array is UTF-8.
+
+    Arrow is slow to check many short values, so it first gets them all as one. They are sound if
+    that is, and none begins inside a character.
+    """
+    data = value_bytes(values)
+    if data.max(initial=0) < 0x80:
         return True
+    offsets = value_offsets(values)
+    first_bytes = data.take(offsets[:-1] - offsets[0], mode="clip")
+    if not np.any(first_bytes & 0xC0 == 0x80):
+        buffers = [None, pa.py_buffer(np.array([0, len(data)], np.int64)), pa.py_buffer(data)]
+        if _casts_to_text(pa.Array.from_buffers(pa.large_binary(), 1, buffers)):
+            return True
+    return _casts_to_text(values)  # which ignores any bytes that lie under a null
+
+
+def _casts_to_text(values: pa.Array) -> bool:
     try:
-        values.cast(pa.string())
+        values.cast(pa.large_string())
     except pa.ArrowInvalid:
         return False
     return True
@@ -124,7 +140,7 @@ def _canonical_plain(array: pa.Array) -> tuple[pa.Array, Kind]:
     type_ = array.type
     if type_ in _TEXT_TYPES:
         values = array.view(pa.binary()) if type_ == pa.string() else array.cast(pa.binary())
-        return values, Kind.TEXT if _is_text(values) else Kind.BYTES
+        return values, Kind.TEXT if is_text(values) else Kind.BYTES
     if type_ in _BINARY_TYPES or pa.types.is_fixed_size_binary(type_):
         return array, Kind.BYTES
     if pa.types.is_integer(type_):

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from freqbeam.algorithms.arrays import Integers
 from freqbeam.algorithms.errors import OptionError, OutputError
 from freqbeam.dataio.keys.parsing import parsed
-from freqbeam.dataio.keys.spelling import value_bytes
+from freqbeam.dataio.keys.spelling import is_text
 from freqbeam.dataio.model.batch import Kind
 
 FILE_METADATA = {"freqbeam.format_version": "1"}
@@ -124,15 +124,12 @@ def _is_whole(column: pa.ChunkedArray) -> bool:
 
 
 def _as_text(column: pa.Array, name: str) -> pa.Array:
-    if value_bytes(column).max(initial=0) < 0x80:  # far quicker than validating key by key
-        return column.view(pa.string())
-    try:
-        return column.cast(pa.string())
-    except pa.ArrowInvalid:
+    if not is_text(column):
         raise OutputError(
             f"column {name!r} has keys that are not UTF-8 text: "
             "only `row_format='avro'` and `row_format='parquet'` can hold them, as bytes"
-        ) from None
+        )
+    return column.view(pa.string())
 
 
 def _as_input_type(column: pa.Array, name: str, type_: pa.DataType) -> pa.Array:

@@ -9,7 +9,7 @@ import pytest
 
 from freqbeam.algorithms.errors import InputError
 from freqbeam.algorithms.keys.canonical import canonical
-from freqbeam.dataio.keys.spelling import canonicalise, to_key_buffer
+from freqbeam.dataio.keys.spelling import canonicalise, is_text, is_utf8, to_key_buffer
 from freqbeam.dataio.model.batch import Kind
 
 TEXT = ["", "a", "null", "é\x00\n"]
@@ -82,6 +82,20 @@ def test_uuids_are_spelled_as_text():
         canonical(value),
         None,
     ]
+
+
+def test_values_are_text_only_if_each_is_by_itself():
+    draw = random.Random(1)
+    verdicts = set()
+    for _ in range(500):
+        data = "".join(draw.choices("aaé中😀", k=4)).encode() + draw.choice([b"", b"", b"\xe4"])
+        offsets = np.array(sorted(draw.choices(range(len(data) + 1), k=4)), np.int32)
+        buffers = [pa.py_buffer(bytes([draw.randrange(8)])), *map(pa.py_buffer, [offsets, data])]
+        column = pa.Array.from_buffers(pa.binary(), 3, buffers)[draw.randrange(2) :]
+        expected = all(is_utf8(value or b"") for value in column.to_pylist())
+        assert is_text(column) == expected
+        verdicts.add(expected)
+    assert verdicts == {False, True}
 
 
 def test_a_string_column_that_is_not_utf8_keeps_its_bytes():
