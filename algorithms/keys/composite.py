@@ -7,6 +7,7 @@ import numpy as np
 from freqbeam.algorithms.arrays import Bytes, Mask, Offsets, Positions
 from freqbeam.algorithms.kernels.compilation import kernel
 from freqbeam.algorithms.kernels.memory import copy
+from freqbeam.algorithms.kernels.words import u64
 from freqbeam.algorithms.keys.canonical import NULL_PART_MARK, PART_MARK, KeyBuffer
 
 _PREFIX = 5  # a mark, and a length of four bytes
@@ -40,8 +41,8 @@ def _append(values: Bytes, offsets: Offsets, nulls: Mask, data: Bytes, ends: Pos
             ends[row] = at + 1
             continue
         size = offsets[row + 1] - offsets[row]
-        data[at] = PART_MARK
+        data[u64(at)] = PART_MARK
         for byte in range(4):
-            data[at + 1 + byte] = (size >> (8 * byte)) & 0xFF
+            data[u64(at + 1 + byte)] = (size >> (8 * byte)) & 0xFF
         copy(data, at + _PREFIX, values, offsets[row], size)
         ends[row] = at + _PREFIX + size
