@@ -93,17 +93,47 @@ def _matching_lanes(
     def build(
         context: Context, builder: Builder, signature: Signature, arguments: Sequence[Value]
     ) -> Value:
-        vector = ir.VectorType(ir.IntType(8), LANES)
-        lanes = builder.load(builder.inttoptr(arguments[0], vector.as_pointer()), align=1)
-        zeros = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+        lanes = _load_lanes(builder, arguments[0])
         hits = ir.Constant(ir.VectorType(ir.IntType(1), LANES), None)
         for byte in arguments[1:]:
-            one = builder.insert_element(ir.Constant(vector, None), byte, ir.IntType(32)(0))
-            wanted = builder.shuffle_vector(one, one, zeros)
+            wanted = _in_every_lane(builder, byte)
             hits = builder.or_(hits, builder.icmp_unsigned("==", lanes, wanted))
         return builder.bitcast(hits, ir.IntType(LANES))
 
     return types.uint64(types.int64, types.uint8, types.uint8, types.uint8), build
+
+
+@helper
+def lanes_from(data: Bytes, at: int, least: int) -> Word:
+    """Compares LANES bytes at once. Bit i of the result says if the i-th is `least` or more."""
+    return _lanes_from(checked_address(data, at, LANES), least)
+
+
+def _lanes_from_in_python(source: int, least: int) -> np.uint64:
+    return _matching_lanes_in_python(source, *range(least, 256))
+
+
+@intrinsic(twin=_lanes_from_in_python)
+def _lanes_from(_: object, source: NumbaType, least: NumbaType) -> Lowering:
+    def build(
+        context: Context, builder: Builder, signature: Signature, arguments: Sequence[Value]
+    ) -> Value:
+        lanes = _load_lanes(builder, arguments[0])
+        hits = builder.icmp_unsigned(">=", lanes, _in_every_lane(builder, arguments[1]))
+        return builder.bitcast(hits, ir.IntType(LANES))
+
+    return types.uint64(types.int64, types.uint8), build
+
+
+def _load_lanes(builder: Builder, source: Value) -> Value:
+    vector = ir.VectorType(ir.IntType(8), LANES)
+    return builder.load(builder.inttoptr(source, vector.as_pointer()), align=1)
+
+
+def _in_every_lane(builder: Builder, byte: Value) -> Value:
+    empty = ir.Constant(ir.VectorType(ir.IntType(8), LANES), None)
+    one = builder.insert_element(empty, byte, ir.IntType(32)(0))
+    return builder.shuffle_vector(one, one, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
 
 
 @helper

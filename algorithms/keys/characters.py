@@ -27,6 +27,8 @@ CAPITAL_SIGMA = 0x3A3
 FINAL_SIGMA = 0x3C2
 DOTTED_I = 0x130
 COMBINING_DOT = 0x307  # the only letter that becomes two in lower case
+_BASIC_PLANE_END = 0x10000
+_FIRST_OF_FOUR_BYTES = 0xF0
 _UNICODE_END = 0x110000
 _ESCAPED_BYTES = 0xDC00
 # Word characters by UTS #18 are these, the two joiners, and the circled letters, which are cased.
@@ -42,8 +44,11 @@ class Characters(NamedTuple):
 
 
 def characters_for(data: Bytes) -> Characters:
-    """Lookup arrays that cover this text. Those for ASCII take no time to make."""
-    return _characters(ASCII_END if data.max(initial=0) < ASCII_END else _UNICODE_END)
+    """Lookup arrays that cover this text. Those for all of Unicode are slow to make."""
+    largest = data.max(initial=0)
+    if largest < ASCII_END:
+        return _characters(ASCII_END)
+    return _characters(_BASIC_PLANE_END if largest < _FIRST_OF_FOUR_BYTES else _UNICODE_END)
 
 
 @functools.cache
@@ -87,23 +92,30 @@ def decode(data: Bytes, at: int, stop: int) -> tuple[int, int]:
     first = i64(data[u64(at)])
     if first < ASCII_END:
         return first, 1
+    second = _six_bits(data, at + 1, stop)
     if first < 0xE0:
-        size = 2
-    elif first < 0xF0:
-        size = 3
+        code = (first - 0xC0) << 6 | second
+        if code >= ASCII_END:
+            return code, 2
+    elif first < _FIRST_OF_FOUR_BYTES:
+        code = (first - 0xE0) << 12 | second << 6 | _six_bits(data, at + 2, stop)
+        is_surrogate = code >> 11 == 0x1B
+        if code >= 0x800 and not is_surrogate:
+            return code, 3
     else:
-        size = 4
-    is_valid = 0xC2 <= first <= 0xF4 and at + size <= stop
-    code = first & (0x7F >> size)
-    if is_valid:
-        for later in range(at + 1, at + size):
-            byte = i64(data[u64(later)])
-            is_valid &= byte >> 6 == 2
-            code = (code << 6) | (byte & 0x3F)
-    is_surrogate = code >> 11 == 0x1B
-    if is_valid and code < _UNICODE_END and _length(code) == size and not is_surrogate:
-        return code, size
+        code = (first - _FIRST_OF_FOUR_BYTES) << 18 | second << 12
+        code |= _six_bits(data, at + 2, stop) << 6 | _six_bits(data, at + 3, stop)
+        if _BASIC_PLANE_END <= code < _UNICODE_END:
+            return code, 4
     return _ESCAPED_BYTES + first, 1
+
+
+@helper
+def _six_bits(data: Bytes, at: int, stop: int) -> int:
+    """What a later byte of a character adds to it, or else -1, which makes the code negative."""
+    if at < stop and data[u64(at)] >> 6 == 2:
+        return i64(data[u64(at)]) & 0x3F
+    return -1
 
 
 @helper

@@ -24,6 +24,7 @@ def mixed(data, unsigned, signed, out):
         out[at, 2] = words.mix(a) // words.u64(7) + field.multiply(a, words.u64(b))
         out[at, 3] = words.count_ones(a) | words.leading_zeros(a) << 8
         out[at, 4] = words.trailing_zeros(a) ^ memory.matching_lanes(data, at, 1, 2, 3)
+        out[at, 4] ^= memory.lanes_from(data, at, byte)
         words.store_word(data, at + 1, words.load_word(data, at + 9) ^ a)
         memory.copy(data, at + 20, data, at + 30, b & 7)
 

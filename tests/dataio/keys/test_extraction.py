@@ -143,6 +143,18 @@ def test_a_look_up_finds_a_key_by_its_value_and_by_itself(normalize, lower, sque
     assert keys == list(map(rules.respell, values)) == list(map(rules.respell, keys))
 
 
+@pytest.mark.parametrize("kind", ["whitespace", "words"])
+@pytest.mark.parametrize("keys_per_batch", [70, 1000])
+def test_runs_of_any_length_in_text_that_is_nearly_all_ascii(kind, keys_per_batch, monkeypatch):
+    monkeypatch.setattr(tokens, "KEYS_PER_BATCH", keys_per_batch)
+    draw = random.Random(keys_per_batch)
+    pieces = [bytes([code]) for code in range(128)] + [b" ", b"ab "] * 60
+    pieces += [b"x" * 62, b" " * 63, "é".encode(), "\u2003".encode(), b"\x80"]
+    records = [b"".join(draw.choices(pieces, k=draw.choice([0, 9, 40, 900]))) for _ in range(80)]
+    check(records, tokens=kind)
+    check(records, tokens=kind, ngrams=3)
+
+
 def test_a_word_keeps_its_marks_and_joiners():
     whole = ["दिन", "दान", "दीन", "தமிழ்", "مُحَمَّد", "می\u200cروم", "cafe\u0301", "a‿b"]
     column = pa.array([f"{', '.join(whole)}; İstanbul m²".encode()])
