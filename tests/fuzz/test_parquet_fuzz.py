@@ -42,6 +42,7 @@ def any_file(rng, path):
     pq.write_table(
         pa.table({"k": keys}, pa.schema([pa.field("k", type_, null_share or rng.random() < 0.5)])),
         path,
+        compression=rng.choice(["snappy", "zstd"]),
         data_page_version=rng.choice(["1.0", "2.0"]),
         use_dictionary=rng.random() < 0.7,
         dictionary_pagesize_limit=rng.choice([50, 600, 1 << 20]),

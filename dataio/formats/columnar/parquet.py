@@ -23,7 +23,7 @@ from freqbeam.dataio.keys.lists import outermost_list
 from freqbeam.dataio.keys.nested import canonicalise_any, is_nested
 from freqbeam.dataio.keys.spelling import canonicalise, not_a_key
 from freqbeam.dataio.keys.value_types import ValueType
-from freqbeam.dataio.model.batch import Kind
+from freqbeam.dataio.model.batch import BATCH_BYTES, BATCH_ROWS, Kind
 from freqbeam.dataio.model.input_file import InputFile
 from freqbeam.dataio.model.read_spec import ReadSpec
 from freqbeam.dataio.model.whole_records import Shape
@@ -35,6 +35,8 @@ _WORTH_A_KERNEL = 1 << 20
 _READ_BUFFER = 256 << 10  # without one, Arrow loads a whole column chunk at once
 _MOST_UNBUFFERED = 16 << 20  # with one, it fills as much memory as a damaged page claims
 _HARMLESS_BATCH = 64 << 20
+_FEW_COLUMNS = 32
+_NARROW_BATCH = BATCH_ROWS // 2, 2 * BATCH_BYTES
 _WIDEST_INDEX = 3
 _INDEX_BYTES = 6  # for each row, with its share of the dictionary
 _SMALL_DICTIONARY = 16 << 10  # as stored
@@ -66,6 +68,11 @@ class ParquetReader(ColumnarReader):
                 raise pa.ArrowInvalid("its row groups do not add up to its number of rows")
             self._describe(file.schema_arrow)
             self._describe_leaves([file.schema.column(at) for at in range(len(file.schema))])
+
+    def _whole_batch(self) -> tuple[int, int]:
+        # Metadata understates the size of a column of few values. Many of those would add up.
+        is_narrow = len(self._indices) <= _FEW_COLUMNS
+        return _NARROW_BATCH if is_narrow else super()._whole_batch()
 
     def _describe_leaves(self, leaves: Sequence[pq.ColumnSchema]) -> None:
         """Notes what only Parquet's own schema shows of the scalar fields."""
@@ -235,7 +242,8 @@ class ParquetReader(ColumnarReader):
             for name, chunk in chunks.items()
             if name in self._outermost_strings
             and (wanted is None or name in wanted)
-            and (chunk.physical_type, chunk.compression) == ("BYTE_ARRAY", "SNAPPY")
+            and chunk.physical_type == "BYTE_ARRAY"
+            and chunk.compression in ("SNAPPY", "ZSTD")
             and chunk.num_values == self._metadata.row_group(index).num_rows
             and chunk.total_uncompressed_size >= _WORTH_A_KERNEL
             and chunk.total_compressed_size < self.listed.size

@@ -1,7 +1,7 @@
-"""Decodes the usual Parquet column of strings, over twice as fast as Arrow does.
+"""Decodes the usual Parquet column of strings, up to twice as fast as Arrow does.
 
-That column is in no list or struct, is compressed with Snappy, and has plain values or indices into
-a dictionary. At anything else Arrow takes over, so it alone says what is damaged.
+That column is in no list or struct, is compressed with Snappy or Zstandard, and has plain values or
+indices into a dictionary. At anything else Arrow takes over, so it alone says what is damaged.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -38,7 +38,7 @@ def with_own_strings(
     for name, chunk in strings.items():
         field = schema.field(name)
         stretches = read_pages(file, chunk, _STRETCH_BYTES // len(strings))
-        runs = _decode_runs(stretches, chunk.num_values, field.nullable, _RUN_BYTES // len(strings))
+        runs = _decode_runs(stretches, chunk, field.nullable, _RUN_BYTES // len(strings))
         columns[schema.get_field_index(name)] = _Column(runs, field.type)
     done = 0
     try:
@@ -84,9 +84,10 @@ class _Column:
 
 
 def _decode_runs(
-    stretches: Iterator[Stretch], rows: int, has_levels: bool, run_bytes: int
+    stretches: Iterator[Stretch], chunk: pq.ColumnChunkMetaData, has_levels: bool, run_bytes: int
 ) -> Iterator[Spans]:
     """The values of each run of data pages. To ask for more than `rows` is a FormatError."""
+    rows = chunk.num_values
     dictionary = _NO_VALUES
     seen = 0
     decoded = 0
@@ -100,14 +101,14 @@ def _decode_runs(
                 raise FormatError("the pages are too small to be worth it")
             is_dictionary = page.header.type == DICTIONARY_PAGE
             if is_dictionary and seen == 1:
-                dictionary = decode_pages(stored, [layout], _NO_VALUES)
+                dictionary = decode_pages(stored, [layout], _NO_VALUES, chunk.compression)
             elif is_dictionary or layout.rows > rows:
                 raise FormatError("the pages are not as usual")
             else:
                 rows -= layout.rows
                 layouts.append(layout)
         for run in _runs(layouts, run_bytes):
-            yield decode_pages(stored, run, dictionary)
+            yield decode_pages(stored, run, dictionary, chunk.compression)
     raise FormatError("the pages end early")
 
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import zstandard
 from numpy.typing import NDArray
 
 from freqbeam.algorithms.arrays import Bytes, Integers, Positions
@@ -90,9 +91,17 @@ def layout_of(page: Page, has_levels: bool) -> PageLayout:
     )
 
 
-def decode_pages(stored: Bytes, pages: Sequence[PageLayout], dictionary: Spans) -> Spans:
-    """The strings of pages that are all plain, or that all have indices."""
+def decode_pages(
+    stored: Bytes, pages: Sequence[PageLayout], dictionary: Spans, codec: str
+) -> Spans:
+    """The strings of pages that are all plain, or that all have indices.
+
+    `codec` is "SNAPPY", which the kernel undoes itself, or "ZSTD".
+    """
     decoded = with_slack(sum(page.decoded_size for page in pages))
+    if codec == "ZSTD":
+        pages = _undo_zstandard(stored, pages, decoded)
+        stored = decoded
     starts, ends = np.empty((2, sum(page.rows for page in pages)), np.int64)
     scratch = np.empty((2, max(page.rows for page in pages)), np.uint32)
     layouts = np.array(pages, np.int64)
@@ -100,6 +109,27 @@ def decode_pages(stored: Bytes, pages: Sequence[PageLayout], dictionary: Spans) 
     if not _decode_all(stored, layouts, entries, decoded, scratch, starts, ends):
         raise FormatError("a page is damaged")
     return Spans(dictionary.data if pages[0].has_indices else decoded, starts, ends)
+
+
+def _undo_zstandard(stored: Bytes, pages: Sequence[PageLayout], decoded: Bytes) -> list[PageLayout]:
+    """Decompresses the pages into `decoded`, and returns the layouts that they have there."""
+    decompressor = zstandard.ZstdDecompressor()
+    layouts = []
+    done = 0
+    for page in pages:
+        size = page.decoded_size
+        as_it_is, frame = np.split(stored[page.start :][: page.stored_size], [page.uncompressed])
+        decoded[done : done + len(as_it_is)] = as_it_is
+        room = decoded[done + len(as_it_is) : done + size + 1]  # one more shows a page too long
+        try:
+            filled = decompressor.stream_reader(frame.data).readinto(room.data)
+        except zstandard.ZstdError as error:
+            raise FormatError(str(error)) from None
+        if len(as_it_is) + filled != size:
+            raise FormatError("a page is damaged")
+        layouts.append(page._replace(start=done, stored_size=size, uncompressed=size))
+        done += size
+    return layouts
 
 
 @kernel

@@ -185,8 +185,12 @@ class ColumnarReader(Reader):
             if field.type not in _USUAL_KEY_TYPES:  # for every block, a trial is not free
                 self._canonical(name, pa.nulls(0, field.type))
 
+    def _whole_batch(self) -> tuple[int, int]:
+        """The most rows and bytes of a batch of whole records."""
+        return _WHOLE_BATCH
+
     def _batch_rows(self, row_bytes: float) -> int:
-        rows, size = _WHOLE_BATCH if self.spec.wants_whole_records else _BATCH_OF_KEYS
+        rows, size = self._whole_batch() if self.spec.wants_whole_records else _BATCH_OF_KEYS
         return max(1, min(rows, int(size / max(row_bytes, 1))))
 
     def _records(

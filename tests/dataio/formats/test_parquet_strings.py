@@ -57,14 +57,15 @@ def test_every_layout_of_pages(tmp_path, decoded, monkeypatch, version, dictiona
 
 
 @pytest.mark.parametrize("writer", ["duckdb", "polars"])
-def test_files_of_other_writers(tmp_path, decoded, writer):
+@pytest.mark.parametrize("codec", ["snappy", "zstd"])
+def test_files_of_other_writers(tmp_path, decoded, writer, codec):
     keys = strings(50_000, 0.1)
     path = tmp_path / "a.parquet"
     table = pa.table({"k": pa.array(keys, pa.string())})
     if writer == "duckdb":
-        duckdb.from_arrow(table).write_parquet(str(path), compression="snappy")
+        duckdb.from_arrow(table).write_parquet(str(path), compression=codec)
     else:
-        polars.from_arrow(table).write_parquet(path, compression="snappy")
+        polars.from_arrow(table).write_parquet(path, compression=codec)
     assert read(path, key="k").keys == keys
     assert decoded == {"rows": len(keys)}
 
