@@ -187,7 +187,6 @@ def _serve(connection: Connection) -> None:
 
             last_word = failures.picklable(error)
     caller.send(last_word)
-    process.leave(0)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ read `commands/count.py` first.
 
 import argparse
 import contextlib
+import gc
 import importlib
 import logging
 import sys
@@ -57,7 +58,8 @@ def run() -> None:
     process.tune()
     with signals.as_interrupts():
         status = main(sys.argv[1:])
-    process.leave(status)
+    gc.freeze()  # spares the exit a last collection
+    sys.exit(status)
 
 
 def main(argv: Sequence[str]) -> int:

@@ -1,12 +1,10 @@
 """Settings for the whole process. They are made only in processes that freqbeam starts."""
 
-import atexit
 import contextlib
 import ctypes
 import gc
 import os
 import sys
-from typing import NoReturn
 
 from freqbeam.pipelines.launch.machine.resources import worker_count
 
@@ -36,29 +34,6 @@ def tune() -> None:
 def may_fork() -> bool:
     """A user's own program may have threads, and macOS's libraries can crash in a fork."""
     return _is_tuned and sys.platform == "linux"
-
-
-def leave(status: int) -> NoReturn:
-    """Exits, with every exit handler but without freeing each object, which is slow."""
-    atexit.register(lambda _: None, _QuickExit(status))
-    sys.exit(status)
-
-
-class _QuickExit:
-    """Ends the process when it is released.
-
-    `atexit` releases its handlers' arguments once all handlers have run, just before Python would
-    take the modules apart. A handler of ours would run first, and cut the others off.
-    """
-
-    def __init__(self, status: int) -> None:
-        self._status = status
-
-    def __del__(self) -> None:
-        with contextlib.suppress(OSError, ValueError):  # the usual exit reports a broken stream
-            sys.stdout.flush()
-            sys.stderr.flush()
-            os._exit(self._status)
 
 
 def _reuse_freed_memory() -> None:

@@ -1,8 +1,6 @@
-"""What keeps a command's start and end short must not change what it does."""
+"""What keeps a command's start short must not change what it does."""
 
 import json
-import subprocess
-import sys
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import DirectOptions, TypeOptions
@@ -10,19 +8,6 @@ from harness import freqbeam_process, write_lines
 
 from freqbeam.pipelines.launch.on_cores.engine import QuickOptions
 
-LEAVING = """
-import atexit, threading, time
-from freqbeam.pipelines.launch.machine import process
-
-class Garbage:
-    def __del__(self):
-        print("freed", flush=True)
-
-garbage = Garbage()
-atexit.register(print, "first handler", end="")
-threading.Thread(target=lambda: (time.sleep(0.05), print("thread"))).start()
-process.leave(3)
-"""
 LIST_WORKERS_IMPORTS = """
 import os, sys
 launcher = os.getpid()
@@ -33,11 +18,6 @@ def note(event, details):
 
 sys.addaudithook(note)
 """
-
-
-def test_leaving_waits_for_threads_and_exit_handlers_and_frees_nothing():
-    done = subprocess.run([sys.executable, "-c", LEAVING], capture_output=True, text=True)
-    assert (done.returncode, done.stdout, done.stderr) == (3, "thread\nfirst handler", "")
 
 
 def test_a_pipeline_has_its_own_copy_of_quick_options():
