@@ -44,7 +44,7 @@ class RowOutput(_ResultFolder):
     )
     spreadsheet_safe: bool = option(False, SWITCH, "keep CSV keys from acting as formulas")
     typed_keys: bool = option(
-        False, SWITCH, "give times, decimals and other numbers their input's type, in Parquet rows"
+        False, SWITCH, "give times, decimals and other numbers their input's type (Parquet, Avro)"
     )
     key_types: "Mapping[str, pa.DataType]" = dataclasses.field(default_factory=dict)
 
@@ -52,8 +52,11 @@ class RowOutput(_ResultFolder):
         check_options(self)
         if self.spreadsheet_safe and self.row_format != "csv":
             raise OptionError("`spreadsheet_safe` needs `row_format='csv'`")
-        if self.typed_keys and self.row_format != "parquet":
-            raise OptionError("`typed_keys` needs `row_format='parquet'`, which can hold the types")
+        if self.typed_keys and self.row_format not in ("parquet", "avro"):
+            raise OptionError(
+                "`typed_keys` needs `row_format='parquet'` or `row_format='avro'`, which can hold "
+                "the types"
+            )
 
     @property
     def has_rows(self) -> bool:

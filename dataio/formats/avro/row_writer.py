@@ -4,6 +4,7 @@ Every value that freqbeam writes is a variable-length number, a run of bytes, or
 by the other. So the kernel needs to know no types.
 """
 
+import dataclasses
 import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,20 +17,10 @@ from numpy.typing import NDArray
 from freqbeam.algorithms.arrays import Bytes, Integers, Mask, Words
 from freqbeam.algorithms.kernels.compilation import helper, kernel
 from freqbeam.dataio.formats.avro.container_writer import start_container
-from freqbeam.dataio.formats.avro.schema import WrittenSchema
+from freqbeam.dataio.formats.avro.key_types import nearest_in_avro, written_type
 from freqbeam.dataio.formats.common.rows import FILE_METADATA, Rows
 from freqbeam.dataio.keys.spelling import value_bytes, value_offsets
-from freqbeam.dataio.model.batch import Kind
 
-_AVRO_TYPES: dict[Kind, WrittenSchema] = {
-    Kind.NULL: "string",
-    Kind.TEXT: "string",
-    Kind.BYTES: "bytes",
-    Kind.INTEGER: "long",
-    Kind.FLOAT: "double",
-    Kind.BOOLEAN: "boolean",
-    Kind.DATE: {"type": "int", "logicalType": "date"},
-}
 _BLOCK_BYTES = 1 << 20
 _LONGEST_NUMBER = 10
 # Positions 0 and 1 of a union, in zigzag code.
@@ -47,10 +38,12 @@ class _Field(NamedTuple):
 
 @contextmanager
 def avro_writer(file: BinaryIO, columns: Rows) -> Iterator[Callable[[Rows], None]]:
+    types = {name: nearest_in_avro(type_) for name, type_ in columns.types.items()}
+    columns = dataclasses.replace(columns, types=types)
     add_block = start_container(file, _schema(columns), "snappy", FILE_METADATA)
 
     def write(rows: Rows) -> None:
-        for block in rows.slices(_BLOCK_BYTES):
+        for block in dataclasses.replace(rows, types=types).slices(_BLOCK_BYTES):
             add_block(_encode(block), len(block.counts))
 
     yield write
@@ -58,8 +51,8 @@ def avro_writer(file: BinaryIO, columns: Rows) -> Iterator[Callable[[Rows], None
 
 def _schema(rows: Rows) -> bytes:
     fields = [
-        {"name": name, "type": ["null", _AVRO_TYPES[kind]]}
-        for name, kind in zip(rows.names, rows.kinds, strict=True)
+        {"name": name, "type": ["null", written_type(type_)]}
+        for name, type_ in zip(rows.names, rows.arrow_types, strict=True)
     ]
     fields.append({"name": rows.count_name, "type": "long"})
     return json.dumps({"type": "record", "name": "freqbeam.Count", "fields": fields}).encode()
@@ -93,14 +86,24 @@ def _as_field(column: pa.Array) -> _Field:
     if column.type in (pa.string(), pa.binary()):
         offsets = value_offsets(column)
         return _Field(np.diff(offsets), value_bytes(column), offsets)
-    if column.type == pa.date32():
-        column = column.view(pa.int32())
+    if pa.types.is_decimal(column.type):
+        return _decimals(column)
+    if pa.types.is_temporal(column.type):
+        column = column.view(f"int{column.type.bit_width}")
     values = column.fill_null(pa.scalar(0).cast(column.type)).to_numpy(zero_copy_only=False)
     if values.dtype.kind == "i":
         return _Field(values, np.empty(0, np.uint8), np.zeros(len(values) + 1, np.int64))
-    # Doubles and booleans are stored as they lie in little-endian memory.
+    # Floats and booleans are stored as they lie in little-endian memory.
     data = values.astype(values.dtype.newbyteorder("<")).view(np.uint8)
     return _Field(None, data, np.arange(len(values) + 1) * values.itemsize)
+
+
+def _decimals(column: pa.Array) -> _Field:
+    """Arrow and Avro both store the digits as one integer, but in opposite orders of bytes."""
+    width = column.type.byte_width
+    stored = np.frombuffer(column.buffers()[1], np.uint8)[column.offset * width :]
+    data = stored[: len(column) * width].reshape(-1, width)[:, ::-1].flatten()
+    return _Field(np.full(len(column), width), data, np.arange(len(column) + 1) * width)
 
 
 @helper

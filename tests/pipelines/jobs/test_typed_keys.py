@@ -1,5 +1,6 @@
 """`typed_keys` gives rows their input's types, against Arrow's own grouping."""
 
+import collections
 import datetime as dt
 import decimal
 
@@ -10,6 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 from apache_beam.testing.util import assert_that, equal_to
 from harness import error_of, result_of
+from record_support import read
 
 import freqbeam
 from freqbeam.algorithms import OptionError, OutputError
@@ -50,6 +52,40 @@ def test_groups_of_avro_and_parquet_files_get_a_common_type(tmp_path, engine):
     result_of("count", *tmp_path.iterdir(), *flags, "--output", tmp_path / "out")
     groups = freqbeam.open_result(tmp_path / "out").to_arrow()
     assert groups.select(["at", "distinct"]).to_pylist() == [{"at": noon, "distinct": 2}]
+
+
+def test_avro_rows_have_the_nearest_types_that_avro_has(tmp_path):
+    numbers = [-128, 127, 127, 0, None]
+    wide = [*map(decimal.Decimal, ["-1e45", "0.01", "0.01", "1"]), None]
+    columns = COLUMNS | {
+        "zoned": pa.array(MOMENTS, pa.timestamp("us", "Asia/Tokyo")),
+        "clock": pa.array([0, 1, 1, 86399, None], pa.time32("s")),
+        "small": pa.array(numbers, pa.int8()),
+        "wide": pa.array(wide, pa.decimal256(50, 2)),
+    }
+    table = pa.table(columns)
+    options = {"typed_keys": True, "format": "avro"}
+    result = freqbeam.count(table, key=list(columns), output=tmp_path / "out", **options)
+    expected = collections.Counter(tuple(row.values()) for row in table.to_pylist())
+    written = [row for path in (tmp_path / "out").glob("*.avro") for row in read(path)]
+    assert {tuple(row.values())[:-1]: row["count"] for row in written} == expected
+    rows = result.to_arrow()
+    assert {tuple(row.values())[:-1]: row["count"] for row in rows.to_pylist()} == expected
+    assert dict(zip(columns, rows.schema.types, strict=False)) == {
+        **{name: column.type for name, column in columns.items()},
+        "seconds": pa.timestamp("ms"),
+        "zoned": pa.timestamp("us", "UTC"),
+        "huge": pa.decimal128(20, 0),
+        "clock": pa.time32("ms"),
+        "small": pa.int32(),
+    }
+    # Read as an input, the rows spell their keys as the table did.
+    added = freqbeam.count(tmp_path / "out", weight="count")
+    assert added.summary["top_keys"] == result.summary["top_keys"]
+
+    fine = pa.table({"at": pa.array([1], pa.time64("ns"))})
+    with pytest.raises(OutputError, match=r"does not fit its type, time64\[us\]"):
+        freqbeam.count(fine, passes=1, output=tmp_path / "fine", **options)
 
 
 def test_what_cannot_hold_the_types_is_refused(tmp_path):
