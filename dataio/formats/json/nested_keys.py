@@ -23,7 +23,8 @@ from freqbeam.dataio.formats.json.tokens import (
 )
 from freqbeam.dataio.formats.text.spans import QUOTE, find
 from freqbeam.dataio.keys.gather import ABSENT, gather
-from freqbeam.dataio.keys.nested import quoted, without_trailing_zeros
+from freqbeam.dataio.keys.lists import ITEMS
+from freqbeam.dataio.keys.nested import joined, quoted, without_trailing_zeros
 from freqbeam.dataio.keys.spelling import to_key_buffer
 
 _Texts = tuple[Bytes, Offsets]
@@ -46,13 +47,45 @@ class _Level(NamedTuple):
     inside: Members
 
 
-def spell_values(data: Bytes, starts: Positions, ends: Positions, limits: Positions) -> pa.Array:
+class Excepted(NamedTuple):
+    """The nested fields to leave out of a spelling.
+
+    Attributes:
+      has: which of some dotted names, such as `meta.at` and `items[].at`, are among them.
+      depth: how many containers lie around the deepest, not counting the record.
+      names: the dotted name of each of the values that are being spelled.
+    """
+
+    has: Callable[[pa.Array], Mask]
+    depth: int
+    names: pa.Array
+
+    def applied(
+        self, data: Bytes, is_container: Mask, found: Members
+    ) -> tuple[Members, "Excepted"]:
+        """The members that stay, of the containers among the values, and the same for those."""
+        own = gather(data, found.name_starts, found.name_ends)
+        outer = self.names.view(pa.binary()).filter(is_container).take(found.parents)
+        names = joined(outer, joined(b".", own).fill_null(ITEMS.encode())).view(pa.string())
+        stays = ~self.has(names)
+        return found.where(stays), Excepted(self.has, self.depth - 1, names.filter(stays))
+
+
+def spell_values(
+    data: Bytes,
+    starts: Positions,
+    ends: Positions,
+    limits: Positions,
+    excepted: Excepted | None = None,
+) -> pa.Array:
     """The spellings of values that the scanner found, containers among them."""
     levels = []  # not by recursion, since JSON may nest more deeply than Python
     values = gather(data, starts, np.maximum(ends, ABSENT))
     while ends.min(initial=0) < ABSENT:
         is_container = ends < ABSENT
         found = members(data, starts[is_container], limits[is_container])
+        if excepted and excepted.depth:
+            found, excepted = excepted.applied(data, is_container, found)
         levels.append(_Level(values, is_container, ends[is_container] == OBJECT, found))
         starts = found.starts
         ends = found.ends
@@ -65,10 +98,14 @@ def spell_values(data: Bytes, starts: Positions, ends: Positions, limits: Positi
 
 
 def spell_records(
-    data: Bytes, found: Members, count: int, respell: Callable[[pa.Array], pa.Array]
+    data: Bytes,
+    found: Members,
+    count: int,
+    respell: Callable[[pa.Array], pa.Array],
+    excepted: Excepted | None = None,
 ) -> pa.Array:
     """`count` objects from their members, each of which is spelled as a key column would be."""
-    values = respell(spell_values(data, found.starts, found.ends, found.stops))
+    values = respell(spell_values(data, found.starts, found.ends, found.stops, excepted))
     return _enclose(data, np.ones(count, np.bool_), found, values)
 
 

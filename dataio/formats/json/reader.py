@@ -58,14 +58,23 @@ class JsonLinesReader(TextReader):
         self._arrays = [name for name, value in fields if isinstance(value, list)]
         self._texts = [name for name, value in fields if _is_text(value)]
         self._top_names = list(dict.fromkeys(name for record in records for name in record))
-        for name in self.files.rules.except_columns:
-            if "." in name and records and not matching(name, self._top_names):
-                raise OptionError(
-                    f"`except_columns` leaves out only the top-level fields of JSON, not {name!r}"
-                )
-        if any(ITEMS in name for name in self.files.key):
+        self._nested_exceptions = self._find_nested_exceptions()
+        if any(ITEMS in name for name in [*self.files.key, *self._nested_exceptions]):
             items = (name for field in fields for name, _ in _item_fields(*field))
             self.item_columns = list(dict.fromkeys(items))
+
+    def _find_nested_exceptions(self) -> list[str]:
+        """The excepted names that lead into a field. A field with such a name of its own wins."""
+        rules = self.files.rules
+        dotted = [name for name in rules.except_columns if "." in name]
+        nested = [name for name in dotted if not matching(name, self._top_names)]
+        if nested and self._top_names and rules.has_old_spelling:
+            raise OptionError(
+                "in version 1 of the spelling, `except_columns` leaves out only the top-level "
+                "fields of JSON, not {name!r}; make the stored keys again",
+                name=nested[0],
+            )
+        return nested
 
     def _rewrite_as_lines(self) -> None:
         from freqbeam.dataio.formats.json.as_lines import as_lines
@@ -190,7 +199,7 @@ class JsonLinesReader(TextReader):
     ) -> pa.Array:
         """Whole lines as they were written or, under `except_columns`, their other fields."""
         from freqbeam.dataio.formats.json.containers import members, without_members
-        from freqbeam.dataio.formats.json.nested_keys import spell_records
+        from freqbeam.dataio.formats.json.nested_keys import Excepted, spell_records
         from freqbeam.dataio.keys.extraction import respelled
         from freqbeam.dataio.keys.gather import gather
 
@@ -200,23 +209,30 @@ class JsonLinesReader(TextReader):
         found = members(data, starts[is_sound], ends[is_sound])
         found = found._replace(parents=np.flatnonzero(is_sound)[found.parents])
         names = gather(data, found.name_starts, found.name_ends).view(pa.string())
-        are_excepted = self._are_excepted(names)
+        are_excepted = _are_among(names, rules.except_columns, self._top_names)
         if rules.has_old_spelling:
             return without_members(data, starts, ends, found, are_excepted)
         kept = found.where(~are_excepted)
         # A rule that cuts takes the record for one text, and respells only what it has cut.
         for_fields = KeyRules() if rules.cutting else rules
-        return spell_records(data, kept, len(starts), lambda values: respelled(values, for_fields))
+        respell = functools.partial(respelled, rules=for_fields)
+        nested = self._nested_exceptions
+        if not nested:
+            return spell_records(data, kept, len(starts), respell)
+        has = functools.partial(_are_among, wanted=nested, known=self._dotted_names)
+        depth = max(name.count(".") + name.count(ITEMS) for name in nested)
+        excepted = Excepted(has, depth, names.filter(~are_excepted))
+        return spell_records(data, kept, len(starts), respell, excepted)
 
-    def _are_excepted(self, names: pa.Array) -> Mask:
-        unwanted = np.zeros(len(names), np.bool_)
-        for name in self.files.rules.except_columns:
-            spellings = matching(name, self._top_names)
-            is_named = pc.is_in(names, pa.array(spellings, pa.string()))
-            if spellings != [name]:
-                is_named = pc.or_(is_named, pc.equal(pc.ascii_lower(names), pc.ascii_lower(name)))
-            unwanted |= is_named.to_numpy(zero_copy_only=False)
-        return unwanted
+    @functools.cached_property
+    def _dotted_names(self) -> list[str]:
+        """Those of the first records' fields at every depth, objects among them."""
+        names: dict[str, None] = {}
+        for name in [*self.columns, *self.item_columns]:
+            while name:
+                names[name] = None
+                name, _, _ = name.rpartition(".")
+        return list(names)
 
     def _is_in_lines(self) -> bool:
         """Whether the first objects, as far as they are sound, each have a line to themselves."""
@@ -232,6 +248,18 @@ class JsonLinesReader(TextReader):
         """The name as the first records spell it, if they have it."""
         names = self.item_columns if self.gives_items(name) else self.columns
         return next(iter(matching(name, names)), None)
+
+
+def _are_among(names: pa.Array, wanted: Sequence[str], known: Sequence[str]) -> Mask:
+    """Which names the user means. One that is `known` exactly as given matches in no other case."""
+    are_wanted = np.zeros(len(names), np.bool_)
+    for name in wanted:
+        spellings = matching(name, known)
+        is_named = pc.is_in(names, pa.array(spellings, pa.string()))
+        if spellings != [name]:
+            is_named = pc.or_(is_named, pc.equal(pc.ascii_lower(names), pc.ascii_lower(name)))
+        are_wanted |= is_named.to_numpy(zero_copy_only=False)
+    return are_wanted
 
 
 def _is_in_lines(head: bytes) -> bool | None:

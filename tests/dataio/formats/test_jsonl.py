@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 from read_support import read, read_spec, write
 
-from freqbeam.algorithms.errors import InputError, OptionError
+from freqbeam.algorithms.errors import InputError
 from freqbeam.dataio.formats.json import reader as jsonl
 from freqbeam.dataio.formats.text import content
 from freqbeam.dataio.formats.text import lines as text
@@ -253,6 +253,42 @@ def without(path, *names):
     return read_spec(ReadSpec(files, Purpose.RECORDS)).keys
 
 
+def pruned(value, names, path=""):
+    if isinstance(value, list):
+        return [pruned(item, names, f"{path}[]") for item in value]
+    if not isinstance(value, dict):
+        return value
+    paths = {name: f"{path}.{name}" if path else name for name in value}
+    return {name: pruned(value[name], names, at) for name, at in paths.items() if at not in names}
+
+
+@pytest.mark.parametrize("names", [["a.b"], ["a.b.c", "b"], ["a[].c", "c[][].b", "b.a"]])
+def test_nested_fields_are_left_out(tmp_path, names):
+    draw = random.Random(0)
+
+    def value(depth):
+        kind = draw.choice(["object", "object", "array", "scalar"]) if depth else "scalar"
+        if kind == "object":
+            return {name: value(depth - 1) for name in draw.sample("abc", draw.randint(0, 3))}
+        if kind == "array":
+            return [value(depth - 1) for _ in range(draw.randint(0, 2))]
+        return draw.choice([1, "é", None])
+
+    records = [{name: value(4) for name in "abc"} for _ in range(300)]
+    expected = [pruned(record, names) for record in records]
+    assert expected != records
+    expected[0]["other"] = 1  # any excepted field makes the rest compare by value
+    whole = write(tmp_path / "whole.jsonl", "\n".join(map(json.dumps, records)))
+    rest = write(tmp_path / "rest.jsonl", "\n".join(map(json.dumps, expected)))
+    assert without(whole, *names) == without(rest, "other")
+    assert without(whole, *map(str.upper, names)) == without(rest, "other")
+
+
+def test_a_top_level_name_with_a_dot_wins_over_a_nested_field(tmp_path):
+    path = write(tmp_path / "in.jsonl", '{"a.b":1,"a":{"b":2,"c":3,"C":4}}')
+    assert without(path, "a.b", "a.c") == [b'{"a":{"C":"4","b":"2"}}']
+
+
 def test_records_are_compared_without_the_excepted_fields(tmp_path):
     lines = ['{"a":1,"ts":5}', r'{"t\u0073":6,"a":1}', "", '{"ts":', '{"ts":0,"a":1,"ts":{}}']
     path = write(tmp_path / "in.jsonl", "\n".join([*lines, '{"a":1}', ' {"TS":1,"b":{"ts":2}}']))
@@ -260,7 +296,6 @@ def test_records_are_compared_without_the_excepted_fields(tmp_path):
     assert without(path, "Ts", "a") == [b"{}"] * 4 + [b'{"b":{"ts":"2"}}']
     escaped = write(tmp_path / "escaped.jsonl", '{"id":1,"t":"é"}\n{"t": "\\u00e9", "id": 2}')
     assert without(escaped, "id") == ['{"t":"é"}'.encode()] * 2
-    with pytest.raises(OptionError, match=r"top-level fields of JSON, not 'b\.ts'"):
-        without(path, "b.ts")
+    assert without(path, "ts", "b.ts")[-1] == b'{"TS":"1","b":{}}'
     with pytest.raises(InputError, match="lines of text have no columns"):
         without(write(tmp_path / "in.txt", "a\n"), "ts")
