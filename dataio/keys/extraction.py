@@ -17,7 +17,7 @@ from freqbeam.algorithms.keys.lower_case import lower_case
 from freqbeam.algorithms.keys.normal_form import normalized, squeezed
 from freqbeam.algorithms.keys.rules import KeyRules
 from freqbeam.dataio.keys.spelling import to_key_buffer, value_bytes
-from freqbeam.dataio.keys.units import cut_units
+from freqbeam.dataio.keys.units import Units, cut_units
 from freqbeam.dataio.model.regex import with_one_named_group
 
 
@@ -57,7 +57,7 @@ def extract_keys(column: pa.Array, rules: KeyRules) -> Iterator[Extracted]:
         column = column.filter(has_value)
 
     if rules.unit:
-        batches = _units(column, rows, rules.unit, rules)
+        batches = _units(column, rows, rules)
     elif rules.tokens:
         batches = _ngrams(column, rows, rules.tokens, rules.ngrams)
     else:
@@ -109,18 +109,22 @@ def _of_each_value(column: pa.Array, convert: Callable[[pa.Array], pa.Array]) ->
     return pa.DictionaryArray.from_arrays(indices, values)
 
 
-def _units(
-    values: pa.Array, rows: NDArray[np.int64], unit: str, rules: KeyRules
-) -> Iterator[Extracted]:
-    later_rules = dataclasses.replace(rules, unit=None)
+def _units(values: pa.Array, rows: NDArray[np.int64], rules: KeyRules) -> Iterator[Extracted]:
     for start, stop in _slices(values):
-        units = cut_units(values[start:stop], unit)
-        keys = units.values
-        if unit == "paragraphs" and not rules.has_old_spelling:
-            keys = _with_lf(keys)
+        units, batches = keys_of_units(values[start:stop], rules)
         records = rows[start:stop][units.rows]
-        for found in extract_keys(keys, later_rules):
+        for found in batches:
             yield Extracted(found.keys, records[found.rows], records[found.unmatched])
+
+
+def keys_of_units(column: pa.Array, rules: KeyRules) -> tuple[Units, Iterator[Extracted]]:
+    """A column's units, and the keys that the later rules make. Their rows are those of units."""
+    assert rules.unit
+    units = cut_units(column, rules.unit)
+    values = units.values
+    if rules.unit == "paragraphs" and not rules.has_old_spelling:
+        values = _with_lf(values)
+    return units, extract_keys(values, dataclasses.replace(rules, unit=None))
 
 
 def _with_lf(paragraphs: pa.Array) -> pa.Array:

@@ -49,7 +49,9 @@ def pooled(batch: Batch) -> Batch:
     order = np.argsort(records, stable=True)
     offsets = np.searchsorted(records[order], np.arange(len(batch) + 1))
     lists = as_lists(offsets, pa.concat_arrays(values).take(order))
-    return dataclasses.replace(batch, columns=(lists,), kinds=(common_kind(batch.kinds),))
+    width = len(batch.columns)
+    kinds = (common_kind(batch.kinds[:width]), *batch.kinds[width:])
+    return dataclasses.replace(batch, columns=(lists,), kinds=kinds)
 
 
 def keys_of_records(batch: Batch, rules: KeyRules, subject: int = -1) -> Iterator[Batch]:

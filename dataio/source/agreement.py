@@ -103,13 +103,7 @@ def check_rules(spec: ReadSpec) -> list[str]:
 
 
 def _check_removable_units(spec: ReadSpec) -> None:
-    """A job that gives records back keeps or removes each unit by its text, in a known place."""
-    rule = spec.files.rules.cutting
-    if rule != "unit":
-        raise OptionError(
-            f"`unit` and `{rule}` go together only where keys are counted; here each unit is kept "
-            "or removed by its whole text"
-        )
+    """A job that gives records back removes units from a field, so it must know which."""
     agreement = spec.agreement
     is_plain_text = agreement.by_line and not agreement.has_json
     if spec.is_keyed_by_record and agreement.record_columns and not is_plain_text:

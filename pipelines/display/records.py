@@ -63,7 +63,8 @@ def _near_figures(near: Summary) -> Iterator[Figure]:
     )
     yield "not exact", chances
     if near["match_went"]:
-        yield "chains", f"{near['match_went']:,} went for a record that was removed too"
+        match = "a unit" if "units" in near else "a record"
+        yield "chains", f"{near['match_went']:,} went for {match} that was removed too"
 
 
 def _how_often(chance: float) -> str:
@@ -79,7 +80,10 @@ def _families(near: Summary) -> Iterator[str]:
         name = family["id"]
         if name is None:
             name = f"{family['file']}, row {family['row']}"
-        rows.append((f"{family['records']:,}", "near", shortened(key_text(name))))
+        head = shortened(key_text(name))
+        if "unit" in family:
+            head += f", unit {family['unit']}"
+        rows.append((f"{family['records']:,}", "near", head))
     if rows:
         yield ""
         yield from columns(rows, "><<")
@@ -98,4 +102,6 @@ def _figures(summary: Summary) -> Iterator[Figure]:
     if "units" in summary:
         units = summary["units"]
         removed = f"{units['removed']:,} removed ({size(units['bytes_removed'])})"
+        if "near" in summary:
+            removed += f", {summary['near']['units']:,} of them for being near another"
         yield "units", f"{units['kept']:,} kept, {removed}"

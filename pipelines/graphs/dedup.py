@@ -135,7 +135,8 @@ class _Result:
             require(written, shortened, "the records of removed units", "those shortened")
         if output.keep_ids:
             stored = totals.get(IdsKept).keys
-            kept = totals.get(KeyFates).kept - totals.get(RecordFates).near
+            keys = totals.get(KeyFates)
+            kept = keys.kept - keys.near_units - totals.get(RecordFates).near
             if self.selecting.judge.rules.tokens:
                 kept = totals.get(KeyFates, WITH_THEIR_RECORDS).kept
             require(stored, kept, "the keys of the stored ids", "those kept")

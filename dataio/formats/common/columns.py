@@ -123,6 +123,11 @@ def _check_lists(reader: Reader, keys: Sequence[Place], others: Sequence[Place])
             f"{in_key[0]!r} gives a record several keys, and a record is kept or dropped by one; "
             f"{outermost_list(in_key[0])!r} compares whole lists"
         )
+    if in_key and spec.wants_whole_records and reader.files.unit:
+        raise OptionError(
+            f"`unit` removes parts of one text, and {in_key[0]!r} is a list's items; "
+            "without `unit`, the records that overlap are dropped whole"
+        )
     if beside and (spec.wants_whole_records or spec.is_reference):
         raise OptionError(
             f"{beside[0]!r} is a list's items, where one value for each record is needed"

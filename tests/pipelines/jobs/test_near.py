@@ -219,7 +219,6 @@ def test_a_lost_message_stops_the_job(tmp_path, monkeypatch, sender, complaint):
         (["in.csv", "--key", "text", "--near", 0.4], "from 0.5 to 1"),
         (["in.csv", "--near", 0.8], "name its column with --key"),
         (["in.jsonl", "--near", 0.8], "holds JSON"),
-        (["in.csv", *NEAR, "--unit", "lines"], "choose one"),
     ],
 )
 def test_what_has_no_meaning_is_refused(tmp_path, flags, complaint):

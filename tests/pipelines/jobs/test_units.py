@@ -183,7 +183,7 @@ def test_paragraphs_of_plain_text_keep_their_line_ends(tmp_path, end):
         (("filter", "--key", "k", "--tokens", "words", "--max-count", 1), "only a filter"),
         (("filter", "--key", "k", "--max-count", 1, "--max-overlap", 0.5), "need --tokens"),
         (("dedup", "--unit", "lines"), "name it with --key"),
-        (("dedup", "--key", "k", "--unit", "lines", "--match", "a"), "only where keys are counted"),
+        (("dedup", "--key", "k", "--unit", "lines", "--tokens", "words"), "only a filter"),
         (("dedup", "--key", "k", "--unit", "lines", "--count-column", "n"), "gives it several"),
     ],
 )

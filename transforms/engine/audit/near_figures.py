@@ -13,6 +13,7 @@ class NearChecks(Sums):
     """What the search did. Its scope is the source.
 
     Attributes:
+      texts: the records or units that it looked at.
       too_short: the records that have some text, and no n-gram.
       pairs: that were checked.
       to_reference: the records that went for being near one of the reference.
@@ -20,6 +21,7 @@ class NearChecks(Sums):
       match_went: the records that went, and whose match went too.
     """
 
+    texts: int = 0
     too_short: int = 0
     pairs: int = 0
     to_reference: int = 0

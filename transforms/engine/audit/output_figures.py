@@ -61,11 +61,15 @@ class KeyFates(Sums):
 
     Attributes:
       divided_records: the records that keep some of their units, and lose others.
+      spared_units: the units that stay only because their keys are missing.
+      near_units: the units whose keys were kept, and that then went for being near another.
     """
 
     kept: int = 0
     removed: int = 0
     divided_records: int = 0
+    spared_units: int = 0
+    near_units: int = 0
 
 
 @dataclasses.dataclass(frozen=True)

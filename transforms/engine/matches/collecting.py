@@ -17,6 +17,7 @@ from freqbeam.algorithms.exact.selection import Fate
 from freqbeam.algorithms.kernels.search import MISSING, Directory
 from freqbeam.algorithms.keys.rules import KeyRules
 from freqbeam.algorithms.table.sorted_counts import SortedCounts
+from freqbeam.dataio.keys.unit_places import unit_numbers
 from freqbeam.transforms.engine.audit.ledger import Account, Receipt
 from freqbeam.transforms.engine.audit.read_figures import KeysRead
 from freqbeam.transforms.engine.audit.tally import Tally
@@ -30,7 +31,7 @@ from freqbeam.transforms.engine.matches.places import (
     places_of,
 )
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBatch, AnnotatedBlock
-from freqbeam.transforms.engine.outputs.fates import Fates, JudgedRecords, runs_of
+from freqbeam.transforms.engine.outputs.fates import Fates, JudgedRecords, JudgedUnits, runs_of
 from freqbeam.transforms.engine.outputs.row_sinks import rows_by_number
 from freqbeam.transforms.engine.outputs.selected_records import SelectionJob
 from freqbeam.transforms.engine.passes.job import Job
@@ -123,8 +124,8 @@ class BlockMatches:
         """The same batches, each noted as it is taken."""
         for judged in batches:
             self._lengths.add(judged.batch)
-            if self._matching.rules.unit:
-                self._note_units(judged)
+            if judged.units:
+                self._note_units(judged, judged.units)
             else:
                 self._note_records(judged)
             if self._matching.first_only:
@@ -167,36 +168,40 @@ class BlockMatches:
             yield from self._matching.send_by_id(_with_slots(requests, slots), block)
 
     def _note_records(self, judged: JudgedRecords) -> None:
-        """Of a record's n-grams, the first that the reference has leads to its match."""
         records = np.flatnonzero(~judged.kept)
-        if not len(records):
-            return
-        fates = judged.fates[records]
-        has_equal_key = np.isin(fates, _WITH_EQUAL_KEY)
-        similarity = np.where(has_equal_key, 1.0, np.nan)
-        if self._matching.rules.tokens:
-            similarity = judged.counts[records].astype(np.float64)
-        if judged.near is not None:
-            similarity[fates == Fate.NEAR.value] = judged.near.similarity
-            self._near.append(judged.near.places)
-        removed = np.flatnonzero(~judged.keys.are_kept)
-        keys = removed[judged.keys.origins[removed].searchsorted(records[has_equal_key])]
-        self._note_dropped(self._places(judged, records), fates, similarity)
-        self._wanted.append(judged.keys.ids_at(keys))
+        if len(records):
+            self._note_removed(judged, judged, records, self._places(judged, records))
 
-    def _note_units(self, judged: JudgedRecords) -> None:
+    def _note_units(self, judged: JudgedRecords, units: JudgedUnits) -> None:
         """Each removed unit is noted with its match, and a record that has none left without."""
-        keys = np.flatnonzero(~judged.keys.are_kept)
-        if len(keys):
-            fates = judged.keys.fates[keys]
-            has_equal_key = np.isin(fates, _WITH_EQUAL_KEY)
-            similarity = np.where(has_equal_key, 1.0, np.nan)
-            self._note_dropped(self._places_of_keys(judged, keys), fates, similarity)
-            self._wanted.append(judged.keys.ids_at(keys[has_equal_key]))
+        removed = np.flatnonzero(~units.kept)
+        if len(removed):
+            self._note_removed(judged, units, removed, self._places_of_units(judged, removed))
         records = np.flatnonzero(~judged.kept)
         if len(records):
             similarity = np.full(len(records), np.nan)
             self._note_dropped(self._places(judged, records), judged.fates[records], similarity)
+
+    def _note_removed(
+        self,
+        judged: JudgedRecords,
+        owners: JudgedRecords | JudgedUnits,
+        removed: Positions,
+        places: pa.Table,
+    ) -> None:
+        """Notes some records or units. The first n-gram that the reference has leads to a match."""
+        fates = owners.fates[removed]
+        has_equal_key = np.isin(fates, _WITH_EQUAL_KEY)
+        similarity = np.where(has_equal_key, 1.0, np.nan)
+        if self._matching.rules.tokens:
+            similarity = owners.counts[removed].astype(np.float64)
+        if judged.near is not None:
+            similarity[fates == Fate.NEAR.value] = judged.near.similarity
+            self._near.append(judged.near.places)
+        keys = np.flatnonzero(~judged.keys.are_kept)
+        keys = keys[judged.owners[keys].searchsorted(removed[has_equal_key])]
+        self._note_dropped(places, fates, similarity)
+        self._wanted.append(judged.keys.ids_at(keys))
 
     def _note_dropped(self, places: pa.Table, fates: Fates, similarity: Floats) -> None:
         places = places.append_column("fate", pa.array(fates))
@@ -215,9 +220,16 @@ class BlockMatches:
         has_id = self._matching.has_id
         return places_of(judged.batch, records, source=INPUT, has_id=has_id, units=units)
 
+    def _places_of_units(self, judged: JudgedRecords, units: Positions) -> pa.Table:
+        assert judged.units
+        places = judged.units.places
+        return self._places(judged, places.records[units], places.numbers(units))
+
     def _places_of_keys(self, judged: JudgedRecords, keys: Positions) -> pa.Table:
-        origins = judged.keys.origins
-        return self._places(judged, origins[keys], _unit_numbers(self._matching, origins, keys))
+        owners = judged.owners[keys]
+        if judged.units:
+            return self._places_of_units(judged, owners)
+        return self._places(judged, owners)
 
     def _dropped_with_slots(self, wanted: SortedCounts) -> pa.Table:
         dropped = pa.concat_tables(self._dropped)
@@ -248,13 +260,9 @@ def offer_reference(matching: Matching, block: AnnotatedBlock) -> Iterator[beam.
 
 def _offers_of(matching: Matching, run: Sequence[AnnotatedBatch], keys: Positions) -> pa.Table:
     origins = np.concatenate([one.origins for one in run])
-    places = places_of(
-        run[-1].batch,
-        origins[keys],
-        source=REFERENCE,
-        has_id=matching.has_id,
-        units=_unit_numbers(matching, origins, keys),
-    )
+    last = run[-1].batch
+    numbers = unit_numbers(last, origins, keys, matching.rules)
+    places = places_of(last, origins[keys], source=REFERENCE, has_id=matching.has_id, units=numbers)
     ids = _joined([one.ids[0] for one in run])
     return _with_ids(places, Ids(ids.high[keys], ids.low[keys]))
 
@@ -281,13 +289,6 @@ def requested_ids(requests: Iterable[KeyedPartial]) -> SortedCounts:
         so_far = [Ids(ids.high, ids.low)] if ids.low is not None else []
         ids = count_ids([*so_far, ids_of(decode_places(partial))])
     return ids
-
-
-def _unit_numbers(matching: Matching, origins: Positions, keys: Positions) -> Integers | None:
-    """How many units of its own record come before each of these keys, if keys are units."""
-    if not matching.rules.unit:
-        return None
-    return keys - origins.searchsorted(origins[keys])
 
 
 def _locate(among: SortedCounts, ids: Ids) -> Positions:

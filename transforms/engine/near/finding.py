@@ -95,7 +95,7 @@ class _BandSender:
         self._lengths.add(batch)
         lengths = pc.binary_length(keys.columns[search.text]).fill_null(0).to_numpy()
         too_short = int(np.count_nonzero(lengths)) - len(rows)
-        self._tally.add(NearChecks(too_short=too_short), self._split.source)
+        self._tally.add(NearChecks(texts=len(batch), too_short=too_short), self._split.source)
         if self._next_row - self._run_start >= _RECORDS_PER_RUN:
             self._pack_run()
 

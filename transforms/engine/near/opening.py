@@ -34,8 +34,6 @@ def open_texts(
     matched_by: Sequence[str] | None = None,
 ) -> tuple[FileSource, FileSource | History | None]:
     """The same as `open_records`, for a search. Its reference says where its records are."""
-    if files.unit:
-        raise OptionError("`near` compares whole values, and `unit` cuts them up; choose one")
     if against and against.tokens and nearness_of(1, against) != nearness_of(1, files):
         raise OptionError(
             f"the input and the reference differ in {differing(files.rules, against.rules)}"

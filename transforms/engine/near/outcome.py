@@ -3,13 +3,13 @@
 from typing import Any
 
 from freqbeam.algorithms.near.settings import Nearness
-from freqbeam.dataio.model.read_statistics import ReadStatistics
 from freqbeam.transforms.engine.audit.near_figures import (
     Family,
     LargestFamilies,
     NearChecks,
     Similarities,
 )
+from freqbeam.transforms.engine.audit.output_figures import KeyFates
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.matches.places import INPUT, REFERENCE, RowNumbers, decode_places
 from freqbeam.transforms.engine.near.search import Search
@@ -24,7 +24,7 @@ def near_summary(search: Search, totals: Tally) -> dict[str, Any]:
     checks = totals.get(NearChecks, INPUT)
     by_percent = totals.get(Similarities).by_percent
     row_numbers = RowNumbers(totals)
-    return {
+    summary = {
         "threshold": nearness.threshold,
         "column": search.job.scan.sources[INPUT].columns[search.text],
         "tokens": nearness.tokens,
@@ -39,6 +39,9 @@ def near_summary(search: Search, totals: Tally) -> dict[str, Any]:
         "similarities": [[percent / 100, by_percent[percent]] for percent in sorted(by_percent)],
         "families": [_family(one, row_numbers) for one in totals.get(LargestFamilies).best],
     }
+    if search.rules.unit:
+        summary["units"] = totals.get(KeyFates).near_units
+    return summary
 
 
 def near_notes(search: Search, totals: Tally) -> list[str]:
@@ -47,12 +50,14 @@ def near_notes(search: Search, totals: Tally) -> list[str]:
     advice = "lower `ngrams`"
     if search.nearness.tokens != "chars":
         advice = "give `tokens='chars'` for short texts, and for Chinese and Japanese"
+    texts = search.rules.unit or "records"
     notes = []
     for source, whose in ((INPUT, "input's"), (REFERENCE, "reference's")):
-        too_short = totals.get(NearChecks, source).too_short
-        if too_short > _USUAL_SHARE_TOO_SHORT * totals.get(ReadStatistics, source).counted:
+        checks = totals.get(NearChecks, source)
+        too_short = checks.too_short
+        if too_short > _USUAL_SHARE_TOO_SHORT * checks.texts:
             notes.append(
-                f"the text is too short for {ngrams} in {too_short:,} of the {whose} records, "
+                f"the text is too short for {ngrams} in {too_short:,} of the {whose} {texts}, "
                 f"which match only equal keys; {advice}"
             )
     return notes
@@ -74,9 +79,12 @@ def _rounded(chance: float) -> float:
 def _family(family: Family, row_numbers: RowNumbers) -> dict[str, Any]:
     places = decode_places(family.place)
     (place,) = places.to_pylist()
-    return {
+    described = {
         "file": place["file"],
         "row": int(row_numbers.of(places)[0]),
         "id": None if place["id"] is None else place["id"].decode(errors="surrogateescape"),
         "records": family.records,
     }
+    if place["unit"] is not None:
+        described["unit"] = place["unit"]
+    return described

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from freqbeam.algorithms.cost.sizing import partition_bits_for
 from freqbeam.algorithms.keys.hashing import hash_keys
+from freqbeam.algorithms.keys.rules import KeyRules
 from freqbeam.algorithms.near.bands import bands_per_record
 from freqbeam.algorithms.near.ngram_sets import NgramSets
 from freqbeam.algorithms.near.settings import Nearness
@@ -30,8 +31,11 @@ from freqbeam.transforms.engine.passes.partials import KeyedPartial, Partial
 class Search:
     """One search. Here a record's *row* is the place of its key among those of its block.
 
+    In a job that removes units, the search takes each unit for a record.
+
     Attributes:
       job: the exact count that it rides on.
+      rules: those that made the keys.
       text: which key column is cut into n-grams. Near records are equal in all the others.
       partition_bits: the top bits of a band that name its partition.
       families: how many of the largest to name.
@@ -40,6 +44,7 @@ class Search:
     """
 
     job: Job
+    rules: KeyRules
     nearness: Nearness
     text: int
     partition_bits: int
@@ -57,6 +62,7 @@ class Search:
         bands = records * bands_per_record(selecting.nearness)
         return cls(
             selecting.job,
+            selecting.judge.rules,
             selecting.nearness,
             text=text_column(selecting.job.scan.sources[INPUT]),
             partition_bits=partition_bits_for(max(1, bands)),

@@ -1,7 +1,7 @@
 """Pass 2 of the search: blocks answer the requests for the sketches of their records."""
 
 import dataclasses
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Sequence
 
 import apache_beam as beam
 import numpy as np
@@ -12,6 +12,8 @@ from freqbeam.algorithms.encoding import structs
 from freqbeam.algorithms.exact.blocks import position_of
 from freqbeam.algorithms.exact.replies import Replies
 from freqbeam.algorithms.near.sketches import SetSketches
+from freqbeam.dataio.keys.unit_places import unit_numbers
+from freqbeam.dataio.model.batch import Batch
 from freqbeam.dataio.storage.meter import ReadMeter
 from freqbeam.transforms.engine.audit.read_figures import BlocksRead, BytesRead
 from freqbeam.transforms.engine.audit.tally import Tally
@@ -95,14 +97,36 @@ def _sketches_and_places(
 ) -> tuple[SetSketches, pa.Table]:
     sketches = []
     places = []
+    origins = []  # of the keys in the current run of batches
+    run_start = 0
     start = 0
     for batch, keys, _ in batches:
         stop = start + len(batch)
-        rows = wanted[wanted.searchsorted(start) : wanted.searchsorted(stop)] - start
+        rows = _between(wanted, start, stop)
         start = stop
         if len(rows):
             columns = [column.take(rows) for column in keys[0].columns]
             sketches.append(SetSketches.of(search.ngram_sets(columns)))
-            records = batch.cut.origins[rows] if batch.cut else rows
-            places.append(places_of(batch, records, source=split.source, has_id=search.has_id))
+        origins.append(batch.cut.origins if batch.cut else np.arange(len(batch)))
+        if batch.continues:
+            continue
+        rows = _between(wanted, run_start, stop)
+        if len(rows):
+            places.append(_places(search, split, batch, origins, rows))
+        origins = []
+        run_start = stop
     return SetSketches.concatenate(sketches), pa.concat_tables(places).combine_chunks()
+
+
+def _between(rows: Positions, start: int, stop: int) -> Positions:
+    """Those of the sorted rows that are in a range, counted from its start."""
+    return rows[rows.searchsorted(start) : rows.searchsorted(stop)] - start
+
+
+def _places(
+    search: Search, split: Split, last: Batch, origins: Sequence[Positions], keys: Positions
+) -> pa.Table:
+    """The places of some keys of a run of batches, the last of which says where the records are."""
+    records = np.concatenate(origins)
+    numbers = unit_numbers(last, records, keys, search.rules)
+    return places_of(last, records[keys], source=split.source, has_id=search.has_id, units=numbers)

@@ -4,7 +4,7 @@ import apache_beam as beam
 
 from freqbeam.transforms.engine.audit.ledger import Account, Receipt
 from freqbeam.transforms.engine.audit.near_figures import NearChecks
-from freqbeam.transforms.engine.audit.output_figures import RecordFates
+from freqbeam.transforms.engine.audit.output_figures import KeyFates, RecordFates
 from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.base import Together, Transform
 from freqbeam.transforms.engine.matches.places import INPUT
@@ -52,8 +52,9 @@ class CountAndSearch(Transform):
 
 
 def check_search(totals: Tally) -> None:
-    """Every message arrived once, and each record that went for being near is in one family."""
+    """Every message arrived once, and all that went for being near is in one family each."""
     sent = totals.get(Receipt, Account.NEAR_SENT)
     match_receipts(sent, totals.get(Receipt, Account.NEAR_RECEIVED), "the messages of `near`")
     in_families = totals.get(NearChecks, INPUT).in_families
-    require(in_families, totals.get(RecordFates).near, "the size of all families", "those dropped")
+    near = totals.get(RecordFates).near + totals.get(KeyFates).near_units
+    require(in_families, near, "the size of all families", "those dropped")

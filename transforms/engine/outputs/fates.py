@@ -16,6 +16,7 @@ from freqbeam.algorithms.keys.rules import KeyRules
 from freqbeam.dataio.formats.added_columns import Counts
 from freqbeam.dataio.formats.replaced_field import with_field
 from freqbeam.dataio.keys.spelling import plain
+from freqbeam.dataio.keys.unit_places import UnitPlaces, unit_places
 from freqbeam.dataio.keys.units import without_units
 from freqbeam.dataio.model.batch import Batch
 from freqbeam.dataio.model.whole_records import WholeRecords
@@ -24,8 +25,8 @@ from freqbeam.transforms.engine.audit.tally import Tally
 from freqbeam.transforms.engine.outputs.consumer import AnnotatedBatch
 from freqbeam.transforms.engine.outputs.key_weights import weights_of
 
-Fates = Bytes  # a Fate for each key or record
-# The scope of the KeyFates of n-grams that stay because their records do.
+Fates = Bytes  # a Fate for each key, unit or record
+# The scope of the KeyFates of n-grams that stay because their records or units do.
 WITH_THEIR_RECORDS = 1
 
 
@@ -39,6 +40,7 @@ class JudgedKeys(NamedTuple):
       are_first: which are the first of their kind in the input, in the order of `keep`.
       ids: theirs, in as many parts as they came in batches.
       weights: for each, the sum of its records' weights, if they have any.
+      are_empty: which are null or empty in every column, in a job that spares those.
     """
 
     fates: Fates
@@ -47,10 +49,12 @@ class JudgedKeys(NamedTuple):
     are_first: Mask
     ids: Sequence[Ids]
     weights: Integers | None = None
+    are_empty: Mask | None = None
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         weights = [part.weights for part in parts if part.weights is not None]
+        are_empty = [part.are_empty for part in parts if part.are_empty is not None]
         return cls(
             fates=np.concatenate([part.fates for part in parts]),
             occurrences=np.concatenate([part.occurrences for part in parts]),
@@ -58,6 +62,7 @@ class JudgedKeys(NamedTuple):
             are_first=np.concatenate([part.are_first for part in parts]),
             ids=[ids for part in parts for ids in part.ids],
             weights=np.concatenate(weights) if weights else None,
+            are_empty=np.concatenate(are_empty) if are_empty else None,
         )
 
     @property
@@ -76,14 +81,37 @@ class JudgedKeys(NamedTuple):
 
 
 class NearMatches(NamedTuple):
-    """For each record of a batch whose fate is NEAR, in order, its similarity and its match."""
+    """For each key of a batch whose fate is NEAR, in order, its similarity and its match."""
 
     similarity: Floats
     places: pa.Table
 
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        similarity = np.concatenate([part.similarity for part in parts])
+        return cls(similarity, pa.concat_tables([part.places for part in parts]))
+
 
 # A function that is given each batch with its keys' fates, and turns some from KEPT to NEAR.
 CheckNear = Callable[[AnnotatedBatch, Fates], NearMatches | None]
+
+
+class JudgedUnits(NamedTuple):
+    """The units of one batch of records.
+
+    Attributes:
+      counts: for each, its key's count or the share of its tokens that the reference has.
+      fates: for each, a Fate.
+    """
+
+    places: UnitPlaces
+    counts: Counts
+    fates: Fates
+
+    @property
+    def kept(self) -> Mask:
+        """Which of the units stay."""
+        return _stay(self.fates)
 
 
 class JudgedRecords(NamedTuple):
@@ -94,6 +122,7 @@ class JudgedRecords(NamedTuple):
       fates: for each, a Fate.
       keys: all that they gave.
       batch: the last of the run of batches that held those. It says where the records are.
+      units: theirs, in a job that removes units.
     """
 
     records: WholeRecords
@@ -102,11 +131,23 @@ class JudgedRecords(NamedTuple):
     keys: JudgedKeys
     batch: Batch
     near: NearMatches | None = None
+    units: JudgedUnits | None = None
 
     @property
     def kept(self) -> Mask:
         """Which of the records stay."""
-        return (self.fates == Fate.KEPT.value) | (self.fates == Fate.SPARED.value)
+        return _stay(self.fates)
+
+    @property
+    def owners(self) -> Positions:
+        """For each key, the position of what it is kept or removed with: its unit or its record."""
+        return self.units.places.of_keys if self.units else self.keys.origins
+
+    @property
+    def keys_staying(self) -> Mask:
+        """For each key, whether that unit or record stays."""
+        kept = self.units.kept if self.units else self.kept
+        return kept[self.owners]
 
 
 def runs_of(batches: Iterable[AnnotatedBatch]) -> Iterator[list[AnnotatedBatch]]:
@@ -136,31 +177,35 @@ class Judge:
     ) -> Iterator[JudgedRecords]:
         """The records of these batches. A record's keys may fill a run of several."""
         run: list[JudgedKeys] = []
+        matches: list[NearMatches] = []
         for annotated in batches:
             run.append(self._judge_keys(annotated, tally))
             near = check_near(annotated, run[-1].fates) if check_near else None
+            if near is not None:
+                matches.append(near)
             if not annotated.batch.continues:
                 judged = self._judge_records(annotated.batch, JudgedKeys.joined(run), tally)
-                yield judged._replace(near=near)
+                yield judged._replace(near=NearMatches.joined(matches) if matches else None)
                 run = []
+                matches = []
 
     def ids_staying(self, judged: JudgedRecords, tally: Tally) -> Ids:
-        """The ids of the keys that stay. An n-gram stays if its record does."""
+        """The ids of the keys that stay. An n-gram stays if its record or unit does."""
         keys = judged.keys
         if not self.rules.tokens:
             return keys.ids_at(keys.are_kept)
-        stay = judged.kept[keys.origins]
+        stay = judged.keys_staying
         tally.add(KeyFates(kept=int(np.count_nonzero(stay))), WITH_THEIR_RECORDS)
         return keys.ids_at(stay)
 
     def removed_units(self, judged: JudgedRecords) -> tuple[WholeRecords, Mask]:
         """The records with only their removed units in the field, and which were shortened."""
         batch = judged.batch
-        assert self.rules.unit and batch.records and batch.cut
-        keys = judged.keys
-        loses = np.bincount(keys.origins[~keys.are_kept], minlength=len(judged.fates)) > 0
+        units = judged.units
+        assert self.rules.unit and units and batch.records and batch.cut
+        loses = np.bincount(units.places.records[~units.kept], minlength=len(judged.fates)) > 0
         are_shortened = loses & (judged.fates == Fate.KEPT.value)
-        removed = without_units(batch.cut.values, self.rules.unit, keys.are_kept)
+        removed = without_units(batch.cut.values, self.rules.unit, units.kept)
         return with_field(batch.records, self.field, removed, are_shortened), are_shortened
 
     def _judge_keys(self, annotated: AnnotatedBatch, tally: Tally) -> JudgedKeys:
@@ -171,9 +216,9 @@ class Judge:
         fates = self.selection.fates(are_first, counts, in_reference)
         removed = int(np.count_nonzero(fates))
         tally.add(KeyFates(kept=len(fates) - removed, removed=removed))
-        return JudgedKeys(
-            fates, occurrences, annotated.origins, are_first, [annotated.ids[0]], weights
-        )
+        are_empty = _are_empty(annotated.batch) if self.selection.keep_missing else None
+        ids = [annotated.ids[0]]
+        return JudgedKeys(fates, occurrences, annotated.origins, are_first, ids, weights, are_empty)
 
     def _judge_records(self, last: Batch, keys: JudgedKeys, tally: Tally) -> JudgedRecords:
         """`last` ends the run of batches that gave the keys, so it has the records."""
@@ -182,13 +227,10 @@ class Judge:
         values = last.cut.values if last.cut else None
         if values is not None and self.rules.unit:
             judged = self._by_units(judged, values, tally)
-        elif values is not None and self.rules.tokens:
-            judged = self._by_overlap(judged, len(values))
         elif values is not None:
-            judged = _by_extracted_key(judged, len(values))
-        if self.selection.keep_missing:
-            is_dropped = judged.fates != Fate.KEPT.value
-            judged.fates[is_dropped & _are_missing(last, keys)] = Fate.SPARED
+            counts, fates = self._by_keys(keys, keys.origins, len(values))
+            judged = judged._replace(counts=counts, fates=fates)
+        _spare_missing(judged.fates, keys, keys.origins)
         numbers = np.bincount(judged.fates, minlength=len(Fate)).tolist()
         by_name = {fate.name.lower(): numbers[fate] for fate in Fate if numbers[fate]}
         tally.add(RecordFates(**by_name))
@@ -198,48 +240,77 @@ class Judge:
         """A record stays if one of its units does. Those that are dropped are left whole."""
         assert self.rules.unit
         keys = judged.keys
-        is_removed = ~keys.are_kept
-        stays = np.bincount(keys.origins[~is_removed], minlength=len(texts)) > 0
-        loses = np.bincount(keys.origins[is_removed], minlength=len(texts)) > 0
+        units = self._judge_units(judged.batch, keys)
+        is_removed = ~units.kept
+        stays = np.bincount(units.places.records[~is_removed], minlength=len(texts)) > 0
+        loses = np.bincount(units.places.records[is_removed], minlength=len(texts)) > 0
         shorter = without_units(texts, self.rules.unit, is_removed)
+
         lost_bytes = int((_lengths(texts) - _lengths(shorter)).sum())
         removed = int(is_removed.sum())
-        tally.add(KeyFates(divided_records=int((stays & loses).sum())))
+        spared = int(np.count_nonzero(units.fates == Fate.SPARED.value))
+        near = int(np.count_nonzero(units.fates == Fate.NEAR.value))
+        divided = int((stays & loses).sum())
+        tally.add(KeyFates(divided_records=divided, spared_units=spared, near_units=near))
         tally.add(UnitFates(len(is_removed) - removed, removed, lost_bytes))
+
+        counts: Counts = np.zeros(len(texts), np.int64)
+        if self.rules.tokens:
+            counts = _shares(keys, keys.origins, len(texts))
         return judged._replace(
             records=with_field(judged.records, self.field, shorter, stays & loses),
-            counts=np.zeros(len(texts), np.int64),
+            counts=counts,
             fates=np.where(stays, np.uint8(Fate.KEPT), np.uint8(Fate.NO_UNIT_LEFT)),
+            units=units,
         )
 
-    def _by_overlap(self, judged: JudgedRecords, size: int) -> JudgedRecords:
-        """A record goes if the reference has too many of its n-grams. One with none shares none."""
-        keys = judged.keys
-        shared = np.bincount(keys.origins[~keys.are_kept], minlength=size)
-        shares: Floats = shared / np.maximum(1, np.bincount(keys.origins, minlength=size))
-        overlaps = shares > self.selection.max_overlap
-        fates = np.where(overlaps, np.uint8(Fate.IN_REFERENCE), np.uint8(Fate.KEPT))
-        return judged._replace(counts=shares, fates=fates)
+    def _judge_units(self, last: Batch, keys: JudgedKeys) -> JudgedUnits:
+        """A unit is judged as a record with its text would be."""
+        places = unit_places(last, keys.origins, self.rules)
+        if self.rules.cutting == "unit":  # each is one key
+            return JudgedUnits(places, keys.counts, keys.fates)
+        counts, fates = self._by_keys(keys, places.of_keys, len(places.records))
+        _spare_missing(fates, keys, places.of_keys)
+        return JudgedUnits(places, counts, fates)
+
+    def _by_keys(self, keys: JudgedKeys, owners: Positions, size: int) -> tuple[Counts, Fates]:
+        """The counts and fates of `size` records or units. `owners` says which gave each key.
+
+        One goes if the reference has too many of its n-grams. Without tokens, it has the fate of
+        its one key, unless the key rules found none in it.
+        """
+        if self.rules.tokens:
+            shares = _shares(keys, owners, size)
+            overlaps = shares > self.selection.max_overlap
+            return shares, np.where(overlaps, np.uint8(Fate.IN_REFERENCE), np.uint8(Fate.KEPT))
+        fates = np.full(size, Fate.NO_MATCH, np.uint8)
+        fates[owners] = keys.fates
+        counts = np.zeros(size, np.int64)
+        counts[owners] = keys.counts
+        return counts, fates
 
 
-def _by_extracted_key(judged: JudgedRecords, size: int) -> JudgedRecords:
-    """A record has the fate of its one key, unless the key rules found none in it."""
-    keys = judged.keys
-    fates = np.full(size, Fate.NO_MATCH, np.uint8)
-    fates[keys.origins] = keys.fates
-    counts = np.zeros(size, np.int64)
-    counts[keys.origins] = keys.counts
-    return judged._replace(counts=counts, fates=fates)
+def _stay(fates: Fates) -> Mask:
+    return (fates == Fate.KEPT.value) | (fates == Fate.SPARED.value)
 
 
-def _are_missing(last: Batch, keys: JudgedKeys) -> Mask:
-    """Which records have no key, or one that is null or empty in every column."""
-    is_empty = np.logical_and.reduce([_lengths(column) == 0 for column in last.columns])
-    if last.cut is None or last.cut.values is None:
-        return is_empty
-    missing = np.bincount(keys.origins, minlength=len(last.cut.values)) == 0
-    missing[last.cut.origins[is_empty]] = True
-    return missing
+def _shares(keys: JudgedKeys, owners: Positions, size: int) -> Floats:
+    """For each record or unit, the share of its n-grams that the reference has, or else 0."""
+    shared = np.bincount(owners[~keys.are_kept], minlength=size)
+    return shared / np.maximum(1, np.bincount(owners, minlength=size))
+
+
+def _spare_missing(fates: Fates, keys: JudgedKeys, owners: Positions) -> None:
+    """Keeps the records or units that have no key or an empty one, in a job that asks for that."""
+    if keys.are_empty is None:
+        return
+    is_missing = np.bincount(owners, minlength=len(fates)) == 0
+    is_missing[owners[keys.are_empty]] = True
+    fates[is_missing & (fates != Fate.KEPT.value)] = Fate.SPARED
+
+
+def _are_empty(batch: Batch) -> Mask:
+    return np.logical_and.reduce([_lengths(column) == 0 for column in batch.columns])
 
 
 def _lengths(column: pa.Array) -> Integers:

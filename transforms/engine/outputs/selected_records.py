@@ -141,14 +141,22 @@ class SelectionJob(NamedTuple):
         expected = self._expected_keys(totals)
         require(keys.kept, expected.kept, "the number of keys kept", "the counts")
         require(keys.removed, expected.removed, "the number of keys removed", "the counts")
-        if self.judge.rules.unit:
-            require(totals.get(UnitFates).kept, keys.kept, "the number of units kept", "their keys")
-        elif not self.judge.rules.tokens:
-            firsts = fates.kept + fates.near
-            require(firsts, keys.kept, "the number of records kept or near", "their keys")
+        if not self.judge.rules.tokens:
+            self._check_one_key_each(totals)
 
         written = totals.get(RecordsWritten).kept
         require(written, fates.staying, "the number of records written", "those kept")
+
+    def _check_one_key_each(self, totals: Tally) -> None:
+        """Each key that was kept is that of one record, or of one unit."""
+        keys = totals.get(KeyFates)
+        if self.judge.rules.unit:
+            firsts = totals.get(UnitFates).kept - keys.spared_units + keys.near_units
+            require(firsts, keys.kept, "the number of units kept or near", "their keys")
+        else:
+            fates = totals.get(RecordFates)
+            firsts = fates.kept + fates.near
+            require(firsts, keys.kept, "the number of records kept or near", "their keys")
 
     def _expected_keys(self, totals: Tally) -> KeyFates:
         """How many keys must stay and go, from figures that were made before any was judged."""

@@ -1,7 +1,8 @@
 """Which of a reference's n-grams removed the most records, counted exactly.
 
-An n-gram's count is the number of dropped records that hold it. Each block counts its own, and one
-shuffle adds those up. It carries the text of every such n-gram, so a job does this only on request.
+An n-gram's count is the number of dropped records that hold it, or of removed units. Each block
+counts its own, and one shuffle adds those up. It carries the text of every such n-gram, so a job
+does this only on request.
 """
 
 import dataclasses
@@ -86,7 +87,6 @@ class BlockNgrams:
     def __init__(self, settings: TopNgrams) -> None:
         self._shards = np.uint64(settings.shards)
         self._unjudged: list[pa.RecordBatch] = []
-        self._origins: list[Positions] = []
         self._counted: list[pa.RecordBatch] = []
 
     def noting_keys(self, batches: Iterable[AnnotatedBatch]) -> Iterator[AnnotatedBatch]:
@@ -99,7 +99,6 @@ class BlockNgrams:
                 ngrams = gather(data, offsets[:-1], offsets[1:])
                 shards = (annotated.ids[0].high[shared] % self._shards).astype(np.int64)
                 self._unjudged.append(_counts(ngrams, shards, np.ones(len(shared), np.int64)))
-                self._origins.append(annotated.origins[shared])
             yield annotated
 
     def noting_records(self, batches: Iterable[JudgedRecords]) -> Iterator[JudgedRecords]:
@@ -119,13 +118,12 @@ class BlockNgrams:
 
     def _count_dropped(self, judged: JudgedRecords) -> None:
         found = _joined(self._unjudged)
-        origins = np.concatenate(self._origins)
         self._unjudged = []
-        self._origins = []
-        # A record counts once for an n-gram, however often it has that.
-        pairs = origins * len(found) + _numbered(found["ngram"])
+        are_shared = ~judged.keys.are_kept
+        # A record or a unit counts once for an n-gram, however often it has that.
+        pairs = judged.owners[are_shared] * len(found) + _numbered(found["ngram"])
         _, firsts = np.unique(pairs, return_index=True)
-        dropped = firsts[~judged.kept[origins[firsts]]]
+        dropped = firsts[~judged.keys_staying[are_shared][firsts]]
         self._counted.append(_added_up([found.take(dropped)]))
         if len(self._counted) >= _PARTS_PER_MERGE:
             self._counted = [_added_up(self._counted)]
