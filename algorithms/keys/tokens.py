@@ -110,7 +110,10 @@ def _windows(records: KeyBuffer, tokens: str, overlap: int) -> Iterator[_Tokens]
 
 
 def _ascii_edges(classes: Bytes, wanted: int) -> Bytes:
-    """The ASCII codes at which a class begins or ends. Its members reach an odd number."""
+    """The ASCII codes at which a class begins or ends.
+
+    A code is a member if an odd number of these are at or below it.
+    """
     is_member = classes[:ASCII_END] & wanted != 0
     return np.flatnonzero(np.diff(is_member, prepend=False)).astype(np.uint8)
 
