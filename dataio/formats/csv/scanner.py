@@ -195,7 +195,9 @@ def _scan(
             if quotes and at < filled and data[u64(at)] == QUOTE:
                 start = at + 1
                 end, escaped = _closing_quote(data, start, filled, escape)
-                at = find_end(data, end + 1, filled, delimiter, lone_cr)
+                at = end + 1
+                if at >= filled or data[u64(at)] != delimiter:
+                    at = find_end(data, at, filled, delimiter, lone_cr)
                 ahead = ZERO
                 if at != end + 1:
                     fault = UNCLOSED if end == filled else STRAY_QUOTE
