@@ -72,6 +72,7 @@ def _fetch(
         finally:
             if not file.is_confirmed:
                 check_file(part.listed)
+        file.meter.add(small_files=1)
         return file
 
     def open_large(part: FilePart) -> InputFile:

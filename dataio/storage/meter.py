@@ -18,6 +18,7 @@ class ReadMeter:
       fetched: from the source, be it a store or a local file, with all that was read ahead.
       cached: from the worker's own cache, in place of the source.
       decoded: about the size of the records that came of those, once decompressed.
+      small_files: how many files it loaded whole.
       began_at: the seams at which it took records to begin.
       ended_at: those at which they ended.
     """
@@ -26,12 +27,16 @@ class ReadMeter:
         self.fetched = 0
         self.cached = 0
         self.decoded = 0
+        self.small_files = 0
         self.began_at: list[Seam] = []
         self.ended_at: list[Seam] = []
         self._lock = threading.Lock()
 
-    def add(self, *, fetched: int = 0, cached: int = 0, decoded: int = 0) -> None:
+    def add(
+        self, *, fetched: int = 0, cached: int = 0, decoded: int = 0, small_files: int = 0
+    ) -> None:
         with self._lock:
             self.fetched += fetched
             self.cached += cached
             self.decoded += decoded
+            self.small_files += small_files

@@ -20,6 +20,7 @@ Outline = list[bytes]  # the locator of each part
 
 # To write a byte and read it back costs about as much as to decode or hash three.
 _COST_OF_A_CACHED_BYTE = 3
+_COST_OF_A_FILE = 80_000  # likewise: to load one more small file, check it, and tell its format
 _GROUPING = b"grouping"
 
 
@@ -80,7 +81,8 @@ class Outliner:
         return self._store(memoryview(sink.getvalue()))
 
     def _pays(self, cached_bytes: float) -> bool:
-        cost_of_a_read = self._meter.decoded + self._hashed_bytes
+        further_files = max(self._meter.small_files - 1, 0)
+        cost_of_a_read = self._meter.decoded + self._hashed_bytes + further_files * _COST_OF_A_FILE
         return self._only_groups or _COST_OF_A_CACHED_BYTE * cached_bytes <= cost_of_a_read
 
 

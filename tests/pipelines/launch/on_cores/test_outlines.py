@@ -44,6 +44,15 @@ def test_keys_that_are_most_of_the_records_are_read_again(tmp_path):
     assert reads(count(tmp_path, padding=1)) == 2
 
 
+def test_the_lines_of_many_small_files_take_one_read(tmp_path):
+    keys = [f"line {number % 700}" for number in range(1000)]
+    for start in range(0, 1000, 10):
+        write_lines(tmp_path / f"{start}.txt", keys[start : start + 10])
+    summary = result_of("count", tmp_path / "*.txt", "--output", tmp_path / "out", "--seed", 1)
+    assert read_counts(tmp_path / "out") == collections.Counter(keys)
+    assert summary["read_bytes"] == summary["per_pass"][0]["read_bytes"] > 0
+
+
 def test_keys_leave_the_room_to_ids_when_it_is_short(tmp_path, monkeypatch):
     monkeypatch.setattr(spill, "_SHARE_FOR_OUTLINES", 0)
     assert reads(count(tmp_path)) == 2
