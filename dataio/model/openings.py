@@ -23,8 +23,8 @@ class Openings:
             file.kept.add(*held)
 
     def remember(self, file: InputFile) -> None:
-        """Takes the bytes of a file that has just been opened."""
-        if file.listed in self._by_file:
+        """Takes the bytes of a file that has just been opened, unless they are the whole file."""
+        if file.listed in self._by_file or file.whole is not None:
             return
         if self._size > _MOST_BYTES:
             self._by_file.clear()

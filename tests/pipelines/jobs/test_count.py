@@ -278,9 +278,6 @@ def test_routed_bytes_do_not_grow_with_the_workers(tmp_path):
     flags = "--exchange", "routed", "--seed", 1, "--fingerprint-bits", 5, "--direct_num_workers"
     few, many = (count_lines(tmp_path, keys_of("uniform"), *flags, n) for n in (1, 6))
     assert few["per_pass"][1]["shuffle_bytes"] > 0
-    for summary in (few, many):
-        for stage in (*summary["per_pass"], summary["output_stage"]):
-            del stage["read_bytes"]  # each worker reads the file's head for itself
     for field in ("per_pass", "output_stage", "shuffle_bytes", "broadcast_bytes", "held_bytes"):
         assert many[field] == few[field]
 
