@@ -40,30 +40,45 @@ class Cursor:
         return self._at
 
     def take(self, size: int) -> memoryview:
-        if not 0 <= size <= len(self._data) - self._at:
+        taken = self._data[self._at : self._at + size]
+        if len(taken) != size:
             raise FormatError("the data ends early")
         self._at += size
-        return self._data[self._at - size : self._at]
+        return taken
+
+    def byte(self) -> int:
+        try:
+            value = self._data[self._at]
+        except IndexError:
+            raise FormatError("the data ends early") from None
+        self._at += 1
+        return value
 
     def number(self, limit: int = 2**64 - 1) -> int:
-        at = self._at
-        if at < len(self._data):
-            value = self._data[at]
-            if value < 0x80 and value <= limit:  # most numbers take one byte
-                self._at = at + 1
-                return value
+        try:
+            value = self._data[self._at]
+        except IndexError:
+            raise FormatError("the data ends early") from None
+        if value >= 0x80 or value > limit:
+            return self._long_number(limit)
+        self._at += 1  # most numbers take one byte
+        return value
+
+    def _long_number(self, limit: int) -> int:
+        most_bytes = limit.bit_length() // 7 + 1
+        digits = self._data[self._at : self._at + most_bytes]
         value = shift = 0
-        while True:
-            if self._at == len(self._data):
-                raise FormatError("the data ends early")
-            byte = self._data[self._at]
-            self._at += 1
+        for byte in digits:
             value |= (byte & 0x7F) << shift
             shift += 7
-            if value > limit or shift > limit.bit_length() + 7:
-                raise FormatError("a number in the data is out of range")
             if byte < 0x80:
-                return value
+                break
+        if byte < 0x80 and value <= limit:
+            self._at += shift // 7
+            return value
+        if value <= limit and len(digits) < most_bytes:
+            raise FormatError("the data ends early")
+        raise FormatError("a number in the data is out of range")
 
     def blob(self) -> bytes:
         return self.take(self.number()).tobytes()

@@ -87,7 +87,7 @@ def _struct(cursor: wire.Cursor, depth: int) -> Struct:
     """A Thrift struct's fields by number. Only the types that page headers have are known."""
     fields: Struct = {}
     field = 0
-    while mark := cursor.take(1)[0]:
+    while mark := cursor.byte():
         field += mark >> 4
         type_ = mark & 15
         if mark < 16:

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import dataclasses
 import functools
+import operator
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
@@ -22,6 +23,7 @@ from freqbeam.pipelines.launch.stages.steps import (
 )
 
 _IMPULSE = b""  # the one element of Beam's Impulse
+_SIZE = operator.attrgetter("size")
 
 
 @dataclasses.dataclass(eq=False)
@@ -57,7 +59,7 @@ class Bundle:
 
     @property
     def held_bytes(self) -> int:
-        return sum(outbox.size for outbox in self.outboxes)
+        return sum(map(_SIZE, self.outboxes))  # it is asked for after every element
 
     def feed(self, piece: int, chunks: Iterable[bytes]) -> None:
         """Sends a piece's elements through the steps."""
