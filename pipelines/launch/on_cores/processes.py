@@ -89,6 +89,7 @@ class Processes:
             process = context.Process(target=_live_as_worker, args=(theirs, spill), daemon=True)
             process.start()
             self._processes[ours] = process
+        spill.note_fork()
 
     def _reports(self, task: Task, pieces: Sequence[Piece]) -> Iterator[Report]:
         # Each lot takes pieces from all over the list, so that no one lot has all the largest.

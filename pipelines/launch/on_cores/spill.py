@@ -8,6 +8,7 @@ stage, so that shuffles stay out of memory. A *locator* is the few bytes that sa
 import contextlib
 import dataclasses
 import hashlib
+import itertools
 import os
 import shutil
 import struct
@@ -91,6 +92,8 @@ class SpillFiles:
         self.index: CacheIndex = {}
         self._most_file_bytes = 0
         self._lock = threading.Lock()
+        self._writers = itertools.count()
+        self._writer = threading.local()
 
     @contextlib.contextmanager
     def opened(self, writers: int) -> Iterator[None]:
@@ -108,6 +111,10 @@ class SpillFiles:
             finally:
                 self.descriptors = []
                 self.index = {}
+
+    def note_fork(self) -> None:
+        """Leaves a file to the worker that was just forked. Two that shared one would wait."""
+        next(self._writers)
 
     def clear(self) -> None:
         """Empties the files, side by side, since the system takes a while over each gigabyte."""
@@ -189,9 +196,10 @@ class SpillFiles:
     def _reserve(self, size: int) -> _Place | None:
         """Room in this worker's usual file, or else in the next that has any."""
         files = self.descriptors
-        usual = threading.get_native_id()
+        if not hasattr(self._writer, "number"):
+            self._writer.number = next(self._writers)
         for turn in range(len(files)):
-            file = files[(usual + turn) % len(files)]
+            file = files[(self._writer.number + turn) % len(files)]
             with self._lock:  # forks share the file's offset, and Linux moves it atomically
                 end = os.lseek(file, size, os.SEEK_CUR)
             if end <= self._most_file_bytes:

@@ -176,6 +176,18 @@ def test_forks_that_share_a_file_do_not_write_over_each_other():
         assert os.fstat(spill.descriptors[0]).st_size == 3 * 3000 * 5000
 
 
+def test_each_fork_writes_to_a_file_of_its_own():
+    spill = SpillFiles()
+    with spill.opened(3):
+        for _ in range(3):
+            if not (child := os.fork()):
+                spill.park([bytes(5000)])
+                os._exit(0)
+            spill.note_fork()
+            os.waitpid(child, 0)
+        assert [os.fstat(file).st_size for file in spill.descriptors] == [5000] * 3
+
+
 def test_damage_to_a_parked_chunk_is_an_error():
     spill = SpillFiles()
     with spill.opened(1):
