@@ -90,7 +90,7 @@ def test_the_largest_of_uneven_files_is_read_first(tmp_path):
         lines = b"".join(b"%d\n" % n**3 for n in range(size))
         (tmp_path / f"{number}.txt.gz").write_bytes(gzip.compress(lines))
     source = FileSource.open(Files(tmp_path, block_size=1000))
-    planned = [out.value[1] for out in _Plan([source]).process(b"") if out.tag == "splits"]
+    planned = [out.value[1] for out in _Plan([source], None).process(b"") if out.tag == "splits"]
 
     handle = Shared()
     step = TakeTurns(handle)
