@@ -18,9 +18,10 @@ from freqbeam.transforms.engine.passes.scan import HashedBatch
 
 Outline = list[bytes]  # the locator of each part
 
-# To write a byte and read it back costs about as much as to decode or hash three.
-_COST_OF_A_CACHED_BYTE = 3
-_COST_OF_A_FILE = 80_000  # likewise: to load one more small file, check it, and tell its format
+# Rough costs, in that of decoding or hashing one byte.
+_COST_OF_A_CACHED_BYTE = 6  # to write it to new pages of the file, and read it back
+_COST_OF_A_KEY = 32
+_COST_OF_A_FILE = 160_000  # to load one more small file, check it, and tell its format
 _GROUPING = b"grouping"
 
 
@@ -39,22 +40,18 @@ class Outliner:
         self._meter = meter
         self._only_groups = only_groups
         self._outline: Outline | None = []
-        self._hashed_bytes = 0
-        self._cached_bytes = 0
+        self._cost_of_hashing = 0
+        self._cached_bytes = 0.0
 
     def add(self, hashed: HashedBatch) -> None:
         """Takes the next batch."""
-        if hashed.batch.malformed or hashed.batch.ids:  # only a read can give those
+        if self._outline is None:
+            return
+        locator = self._cache(hashed)
+        if locator is None:
             self._outline = None
-        self._hashed_bytes += sum(column.nbytes for column in hashed.batch.columns)
-        for grouping, keys in hashed.keys.items():
-            if self._outline is None or not len(keys.ids.high):
-                continue
-            locator = self._cache(grouping, keys)
-            if locator is None:
-                self._outline = None
-            else:
-                self._outline.append(locator)
+        else:
+            self._outline.append(locator)
 
     def drain(self) -> Outline | None:
         """The outline of the block whose batches were just added, or None once it has given up."""
@@ -63,43 +60,56 @@ class Outliner:
             self._outline = []
         return outline
 
-    def _cache(self, grouping: int, keys: Keys) -> bytes | None:
+    def _cache(self, hashed: HashedBatch) -> bytes | None:
+        batch = hashed.batch
+        if batch.malformed or batch.ids:  # only a read can give those
+            return None
+        self._cost_of_hashing += _COST_OF_A_KEY * len(batch)
+        self._cost_of_hashing += sum(column.nbytes for column in batch.columns)
+        if not self._only_groups:
+            self._cached_bytes += sum(map(_size_without_repeats, hashed.keys.values()))
+            if _COST_OF_A_CACHED_BYTE * self._cached_bytes > self._cost_of_reading_again():
+                return None
+        sink = pa.BufferOutputStream()
+        for grouping, all_keys in hashed.keys.items():
+            keys = _as_arrow(grouping, self._needed(all_keys))
+            with pa.ipc.new_stream(sink, keys.schema) as stream:
+                stream.write_batch(keys)
+        return self._store(memoryview(sink.getvalue()))
+
+    def _cost_of_reading_again(self) -> int:
+        meter = self._meter
+        decompressed = max(meter.decoded - meter.fetched, 0)
+        further_files = max(meter.small_files - 1, 0)
+        cost_of_records = meter.decoded + decompressed + _COST_OF_A_FILE * further_files
+        return cost_of_records + self._cost_of_hashing
+
+    def _needed(self, keys: Keys) -> Keys:
         if self._only_groups:
             is_null = holding_null(keys.columns)
             keys = keys._replace(columns=[pa.array(is_null, mask=is_null)])
-        if keys.ids.weights is None:
-            if not self._cached_bytes and not self._pays(_size_without_repeats(keys)):
-                return None  # most splits that give up do so here, before anything is copied
-            keys = keys.with_few_repeats()
-        part = _as_arrow(grouping, keys)
-        self._cached_bytes += part.nbytes
-        if not self._pays(self._cached_bytes):
-            return None
-        sink = pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, part.schema) as stream:
-            stream.write_batch(part)
-        return self._store(memoryview(sink.getvalue()))
+        return keys.with_few_repeats() if keys.ids.weights is None else keys
 
-    def _pays(self, cached_bytes: float) -> bool:
-        further_files = max(self._meter.small_files - 1, 0)
-        cost_of_a_read = self._meter.decoded + self._hashed_bytes + further_files * _COST_OF_A_FILE
-        return self._only_groups or _COST_OF_A_CACHED_BYTE * cached_bytes <= cost_of_a_read
+
+def batch_of(part: bytes) -> HashedBatch:
+    """A part of an outline, as a batch in which a key may stand for many."""
+    by_grouping = {}
+    streams = pa.BufferReader(part)
+    while streams.tell() < len(part):
+        (keys,) = pa.ipc.open_stream(streams)
+        high, low, *columns = keys.columns
+        ids = Ids(high.to_numpy(), low.to_numpy())
+        width = keys.schema.names.count("key")
+        grouping = int(keys.schema.metadata[_GROUPING])
+        by_grouping[grouping] = Keys(columns[:width], ids, 0, columns[width:])
+    return HashedBatch(NO_RECORDS, by_grouping)
 
 
 def _size_without_repeats(keys: Keys) -> float:
-    """About the bytes of a part for these keys."""
+    """About the bytes of these keys in a part."""
     high, low, _ = keys.ids
-    share = np.count_nonzero(rows_stood_for(high, low)) / len(high)
-    return share * sum(column.nbytes for column in (high, low, *keys.columns))
-
-
-def batch_of(encoded: bytes) -> HashedBatch:
-    """A part of an outline, as a batch in which a key may stand for many."""
-    part = pa.ipc.open_stream(encoded).read_next_batch()
-    high, low, *columns = part.columns
-    width = part.schema.names.count("key")
-    keys = Keys(columns[:width], Ids(high.to_numpy(), low.to_numpy()), 0, columns[width:])
-    return HashedBatch(NO_RECORDS, {int(part.schema.metadata[_GROUPING]): keys})
+    share = np.count_nonzero(rows_stood_for(high, low)) / max(len(high), 1)
+    return share * sum(column.nbytes for column in (high, low, *keys.columns, *keys.groups))
 
 
 def _as_arrow(grouping: int, keys: Keys) -> pa.RecordBatch:

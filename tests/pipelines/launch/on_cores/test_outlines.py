@@ -5,7 +5,7 @@ import os
 import random
 
 import pytest
-from harness import read_counts, result_of, write_lines
+from harness import freqbeam, read_counts, result_of, write_lines
 
 from freqbeam.pipelines.launch.on_cores import spill
 
@@ -13,7 +13,7 @@ KEYS = [f"page {key}" for key in random.Random(0).choices(range(2000), k=3000)]
 COUNTS = collections.Counter(KEYS)
 
 
-def count(tmp_path, *flags, padding=200, more_lines=()):
+def count(tmp_path, *flags, padding=300, more_lines=()):
     """The summary of a count whose rows are right."""
     lines = ["key,other", *(f"{key},{'x' * padding}" for key in KEYS), *more_lines]
     source = write_lines(tmp_path / "in.csv", lines)
@@ -77,3 +77,17 @@ def test_damage_after_some_rows_were_written_costs_only_a_read(tmp_path, monkeyp
     monkeypatch.setattr(os, "pread", garble_the_second)
     assert reads(count(tmp_path)) == 2
     assert len(fetched) == 2
+
+
+def test_a_comparison_gets_all_its_histograms_from_one_outline(tmp_path):
+    sides = [[*KEYS[:2000], ""], KEYS[1000:]]
+    paths = [
+        write_lines(tmp_path / name, ["key,other", *(f"{key},{'x' * 2000}" for key in keys)])
+        for name, keys in zip(("a.csv", "b.csv"), sides, strict=True)
+    ]
+    flags = "--key", "key", "--exact", "--output", "-"
+    cached, read_again = (
+        freqbeam("compare", *paths, *flags, *more).out for more in ((), ["--no-cache"])
+    )
+    assert sorted(cached.splitlines()) == sorted(read_again.splitlines())
+    assert len(cached.splitlines()) == 1 + len({*sides[0], *sides[1]})
