@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from freqbeam.algorithms.arrays import Bytes, Integers
 from freqbeam.algorithms.kernels.compilation import helper, kernel
-from freqbeam.algorithms.kernels.words import i64, u64
+from freqbeam.algorithms.kernels.words import i64, load_word, u64
 from freqbeam.dataio.values.forms import (
     AMBIGUOUS,
     COMMA,
@@ -44,6 +44,16 @@ _LONGEST_INTEGER = 38
 _SECOND = 10**6
 _DAY = 86_400 * _SECOND
 
+_DATE_SIZE = len("2026-01-31")
+_CLOCK_START = len("2026-01-31T")
+_TO_THE_SECOND = len("2026-01-31T12:00:00")
+_CLOCK = u64(int.from_bytes(b"00:00:00", "little"))
+# Each byte of a clock, less that of `_CLOCK`, gets its high bit by this sum if it is too large.
+_CLOCK_MARGINS = u64(
+    int.from_bytes(bytes(0x7F - most for most in (2, 9, 0, 5, 9, 0, 5, 9)), "little")
+)
+_HIGH_BITS = u64(0x8080808080808080)
+
 
 @kernel
 def scan(
@@ -62,9 +72,18 @@ def scan(
     `nanoseconds`. Every number is copied to `plain`, with a decimal point and no digit groups.
     """
     filled = 0
+    dated = -1  # the start of the latest local time of the usual length
+    midnight = 0
     for row in range(len(forms)):
         start = i64(offsets[row])
         end = i64(offsets[row + 1])
+        clock = _clock_on_same_date(data, start, end, dated)
+        if clock >= 0:  # the usual time, in a log
+            forms[row] = LOCAL_TIME
+            integers[row] = midnight + clock
+            plain_offsets[row + 1] = filled
+            continue
+
         integers[row] = _bare_digits(data, start, end, plain, filled)
         if integers[row] >= 0:  # the usual number
             filled += end - start
@@ -78,6 +97,9 @@ def scan(
             form, separator = _number(data, start, end, mark)
             if form == TEXT:
                 form, integers[row], nanoseconds[row] = _time(data, start, end)
+                if form == LOCAL_TIME and end - start == _TO_THE_SECOND:
+                    dated = start
+                    _, midnight = _date(data, start, end)
             elif form != AMBIGUOUS:
                 first = filled
                 filled = _copy_number(data, start, end, separator, plain, filled)
@@ -85,6 +107,24 @@ def scan(
                     form, integers[row] = _integer(plain, first, filled)
         forms[row] = form
         plain_offsets[row + 1] = filled
+
+
+@helper
+def _clock_on_same_date(data: Bytes, start: int, end: int, dated: int) -> int:
+    """The microseconds of a value such as `2026-01-31 12:00:00` that begins as `dated`. Else -1."""
+    if dated < 0 or end - start != _TO_THE_SECOND:
+        return -1
+    for word in (0, _CLOCK_START - 8):
+        if load_word(data, start + word) != load_word(data, dated + word):
+            return -1
+    digits = load_word(data, start + _CLOCK_START) ^ _CLOCK
+    if ((digits + _CLOCK_MARGINS) | digits) & _HIGH_BITS:
+        return -1
+    pairs = i64(u64(10) * digits + (digits >> u64(8)))  # each is in its first digit's byte
+    hours = pairs & 0xFF
+    minutes = (pairs >> 24) & 0xFF
+    seconds = (pairs >> 48) & 0xFF
+    return (3600 * hours + 60 * minutes + seconds) * _SECOND if hours < 24 else -1
 
 
 @helper
@@ -285,7 +325,7 @@ def _time(data: Bytes, start: int, end: int) -> tuple[int, int, int]:
         return (TIME_OF_DAY if at == end else TEXT), clock, nanoseconds
 
     is_date, midnight = _date(data, start, end)
-    at = start + len("2026-01-31")
+    at = start + _DATE_SIZE
     if not is_date:
         return TEXT, 0, 0
     if at == end:
